@@ -7,17 +7,31 @@ import numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_OPTIONS = {
+    "nogil": True,
+    "fastmath": True,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "no_rewrites": True,
+    # Kernels allocate nothing, and counting references is slow to compile.
+    "_nrt": False,
+}
+
 
 def kernel(function: Function) -> Function:
     """Compile ``function`` on first use, and keep the result on disk if possible."""
-    options = {
-        "nogil": True,
-        "fastmath": True,
-        "error_model": "numpy",
-        "no_cfunc_wrapper": True,
-    }
     try:
-        return numba.njit(cache=True, **options)(function)
+        return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
         # Neither the install nor the user's cache folder can be written.
-        return numba.njit(**options)(function)
+        return numba.njit(**_OPTIONS)(function)
+
+
+def inner(function: Function) -> Function:
+    """Compile a function that only kernels may call; that saves a slow wrapper."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def inner_with_blas(function: Function) -> Function:
+    """Do as `inner` for a function whose BLAS call may allocate."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS | {"_nrt": True})(function)

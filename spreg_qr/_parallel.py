@@ -2,12 +2,12 @@
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cache
 from typing import TypeVar
 
 from joblib import Parallel, delayed
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 from tqdm import tqdm
 
 Item = TypeVar("Item")
@@ -17,10 +17,10 @@ _QUIET_SECONDS = 2.0
 
 
 @cache
-def _thread_pools() -> ThreadpoolController:
+def _blas_libraries() -> list[LibController]:
     import scipy.linalg  # noqa: F401  (loads the BLAS that numba calls)
 
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 class _BlasLimit:
@@ -29,21 +29,22 @@ class _BlasLimit:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._users = 0
-        self._limit = ExitStack()
+        self._before: list[tuple[LibController, int]] = []
 
     def acquire(self) -> None:
         with self._lock:
             if self._users == 0:
-                self._limit.enter_context(
-                    _thread_pools().limit(limits=1, user_api="blas")
-                )
+                self._before = [(blas, blas.num_threads) for blas in _blas_libraries()]
+                for blas, _ in self._before:
+                    blas.set_num_threads(1)
             self._users += 1
 
     def release(self) -> None:
         with self._lock:
             self._users -= 1
             if self._users == 0:
-                self._limit.close()
+                for blas, threads in self._before:
+                    blas.set_num_threads(threads)
 
 
 _blas_limit = _BlasLimit()

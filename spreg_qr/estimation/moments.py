@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spreg_qr._compile import kernel
 from spreg_qr._types import Array
 from spreg_qr.estimation.instruments import Design
 from spreg_qr.estimation.neighbour_scores import ScoreMoments
@@ -18,10 +17,9 @@ from spreg_qr.estimation.spatial_filter import (
 )
 from spreg_qr.panel.data import Panel
 from spreg_qr.panel.options import Settings
-from spreg_qr.solver.regression import TIGHT, Scratch, Solutions, solve
-
-LOOSE = 1e-3
-"""The duality gap at which S is settled far below its own jags."""
+from spreg_qr.solver.gram import gram
+from spreg_qr.solver.regression import Solutions, solve
+from spreg_qr.solver.screening import LOOSE, Scorer
 
 _RIDGE = 1e-12
 
@@ -37,14 +35,20 @@ class Evaluation(NamedTuple):
     """Coefficients on the orthonormal regressors."""
 
 
-@kernel
-def _unit_sums(plain: Array, lagged: Array, lam: Array, a: Array, out: Array) -> None:
-    for b in range(len(a)):
-        for j in range(len(plain)):
-            for t in range(a.shape[1]):
-                for i in range(a.shape[2]):
-                    value = plain[j, t, i] - lam[b] * lagged[j, t, i]
-                    out[b, j, i] += value * a[b, t, i]
+class _Sums(NamedTuple):
+    """What the moments need of the rank scores a, at B points."""
+
+    betas: Array
+    squares: Array
+    """a'a."""
+    linear: Array
+    """[F X, F Z]'a."""
+    by_unit: Array
+    """The sum of the outer products of each unit's share of that."""
+    quadratic: Array
+    """a'P a."""
+    by_pair: Array
+    """The same for each pair of units' share of that."""
 
 
 class Moments:
@@ -61,67 +65,57 @@ class Moments:
         self.n_linear = len(design.names)
         self.count = self.n_linear + len(self.neighbours.names)
 
-    def solve(
-        self,
-        points: Array,
-        tau: float,
-        tolerance: float = TIGHT,
-        scratch: Scratch | None = None,
-    ) -> Solutions:
+    def solve(self, points: Array, tau: float) -> Solutions:
         """Regress F (I - rho W) y on F X and the effects at each point."""
         rho, lam = self.space.split(points)
-        return solve(
-            self.response.at(rho, lam),
-            self.columns.at(lam, self.k),
-            tau,
-            self.panel.effects,
-            loadings(self.panel, lam),
-            tolerance,
-            scratch,
-        )
+        y, x = self.response.at(rho, lam), self.columns.at(lam, self.k)
+        return solve(y, x, tau, self.panel.effects, loadings(self.panel, lam))
 
     def evaluate(
         self, points: Array, tau: float, tolerance: float = LOOSE, n_jobs: int = 1
     ) -> Evaluation:
         """Solve at each point and return the standardised moments."""
+        rho, lam = self.space.split(points)
         cells = max(self.panel.y.size, self.neighbours.weights.shape[1])
-        task = partial(self._evaluate, tau, tolerance, {})
-        parts = in_batches(task, points, cells, n_jobs)
-        return Evaluation(*map(np.concatenate, zip(*parts, strict=True)))
+        task = partial(self._sums, Scorer(tau, self.panel.effects, tolerance))
+        parts = in_batches(task, np.column_stack([rho, lam]), cells, n_jobs)
+        return self._standardise(
+            _Sums(*map(np.concatenate, zip(*parts, strict=True))), lam
+        )
 
-    def _evaluate(
-        self, tau: float, tolerance: float, scratch: Scratch, points: Array
-    ) -> Evaluation:
-        solutions = self.solve(points, tau, tolerance, scratch)
-        lam, a = np.array(self.space.split(points)[1]), solutions.scores
-        squares = np.einsum("btn,btn->b", a, a)[:, None] + _RIDGE
-        periods = free_periods(self.panel)
+    def _sums(self, scorer: Scorer, points: Array) -> _Sums:
+        rho, lam = points.T.copy()
+        y, x = self.response.at(rho, lam), self.columns.at(lam, self.k)
+        betas, a = scorer(y, x, loadings(self.panel, lam))
+        by_unit = self.columns.unit_products(lam, a)
+        by_pair = self.neighbours.products(a)[:, None] * self.neighbours.weights
+        return _Sums(
+            betas,
+            gram(a.reshape(len(a), 1, -1))[:, 0],
+            by_unit.sum(-1),
+            gram(by_unit),
+            2 * by_pair.sum(-1),
+            4 * gram(by_pair),
+        )
+
+    def _standardise(self, sums: _Sums, lam: Array) -> Evaluation:
+        squares, periods = sums.squares + _RIDGE, free_periods(self.panel)
         v = squares / (self.panel.n_units * periods)
-
-        sums = np.zeros((len(a), len(self.columns.plain), self.panel.n_units))
-        _unit_sums(self.columns.plain, self.columns.lagged, lam, a, sums)
-        if self.panel.effects.time:
-            on_period = self.columns.period_means(lam) @ a
-            sums -= on_period * loadings(self.panel, lam)[:, None]
-        by_unit = self.orthonormaliser(lam)[:, self.k :] @ sums
-        linear = by_unit.sum(-1)
-
-        products = self.neighbours.products(a)
+        partial_out = self.orthonormaliser(lam)[:, self.k :]
+        linear = (partial_out @ sums.linear[..., None])[..., 0]
         shift, traces = self.neighbours.centring(lam)
-        raw = 2 * products @ self.neighbours.weights.T + shift * squares
-        quadratic = _whiten(raw, traces)
-        by_pair = 2 * products[:, None] * self.neighbours.weights
+        quadratic = _whiten(sums.quadratic + shift * squares, traces)
         return Evaluation(
             iid=np.hstack(
                 [linear / np.sqrt(v), quadratic / (np.sqrt(2 * periods) * v)]
             ),
             clustered=np.hstack(
                 [
-                    _whiten(linear, by_unit @ by_unit.swapaxes(1, 2)),
-                    _whiten(quadratic, by_pair @ by_pair.swapaxes(1, 2)),
+                    _whiten(linear, partial_out @ sums.by_unit @ partial_out.mT),
+                    _whiten(quadratic, sums.by_pair),
                 ]
             ),
-            betas=solutions.betas,
+            betas=sums.betas,
         )
 
     def orthonormaliser(self, lam: Array) -> Array:

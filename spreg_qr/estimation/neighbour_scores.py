@@ -5,6 +5,7 @@ from scipy import sparse
 
 from spreg_qr._compile import kernel
 from spreg_qr._types import Array, Indices
+from spreg_qr.estimation.spatial_filter import product_by_power, quadratic_in
 from spreg_qr.panel.data import Panel
 from spreg_qr.panel.options import Settings
 
@@ -12,12 +13,13 @@ _DEGENERATE = 1e-8
 
 
 @kernel
-def _pair_products(scores: Array, first: Indices, second: Indices, out: Array) -> None:
-    for b in range(len(scores)):
-        for t in range(scores.shape[1]):
-            period = scores[b, t]
-            for e in range(len(first)):
-                out[b, e] += period[first[e]] * period[second[e]]
+def _pair_products(series: Array, first: Indices, second: Indices, out: Array) -> None:
+    for b in range(len(series)):
+        for e in range(len(first)):
+            i, j, total = first[e], second[e], 0.0
+            for t in range(series.shape[2]):
+                total += series[b, i, t] * series[b, j, t]
+            out[b, e] = total
 
 
 class ScoreMoments:
@@ -39,7 +41,7 @@ class ScoreMoments:
         self._use(weights)
 
         kept: list[int] = []
-        traces = self.traces(np.zeros(1))[0]
+        traces = self.centring(np.zeros(1))[1][0]
         for j in range(len(named)):
             block = traces[np.ix_([*kept, j], [*kept, j])]
             if np.linalg.eigvalsh(block)[0] > _DEGENERATE:
@@ -57,16 +59,20 @@ class ScoreMoments:
         self._raw_traces = 2 * weights @ weights.T
         n, sums = self._panel.n_units, self._panel.m.row_sums
         # P 1 and P M 1 give P l for any loading l = 1 - lambda M 1.
-        self._images = np.zeros((2, len(weights), n))
-        for images, vector in zip(self._images, (np.ones(n), sums), strict=True):
-            for image, row in zip(images, weights, strict=True):
+        vectors = np.stack([np.ones(n), sums])
+        images = np.zeros((2, len(weights), n))
+        for block, vector in zip(images, vectors, strict=True):
+            for image, row in zip(block, weights, strict=True):
                 image += np.bincount(self._first, row * vector[self._second], n)
                 image += np.bincount(self._second, row * vector[self._first], n)
+        self._norms = product_by_power(vectors[:, None], vectors[:, None])
+        self._forms = product_by_power(images, vectors[:, None])
+        self._image_products = product_by_power(images, images)
 
     def products(self, scores: Array) -> Array:
         """Return a_i . a_j for each pair, from B x T x N scores."""
-        out = np.zeros((len(scores), len(self._first)))
-        _pair_products(np.ascontiguousarray(scores), self._first, self._second, out)
+        out = np.empty((len(scores), len(self._first)))
+        _pair_products(np.ascontiguousarray(scores.mT), self._first, self._second, out)
         return out
 
     def centring(self, lam: Array) -> tuple[Array, Array]:
@@ -79,17 +85,11 @@ class ScoreMoments:
         traces = np.broadcast_to(self._raw_traces, (len(lam), count, count))
         if not self._panel.effects.time:
             return np.zeros((len(lam), count)), traces
-        loading = 1.0 - lam[:, None] * self._panel.m.row_sums
-        length = np.linalg.norm(loading, axis=1)[:, None, None]
-        image = (self._images[0] - lam[:, None, None] * self._images[1]) / length
-        form = image @ loading[..., None] / length
-        traces = traces - 2 * image @ image.swapaxes(1, 2)
+        norms = quadratic_in(lam, self._norms)
+        form = quadratic_in(lam, self._forms) / norms
+        traces = traces - 2 * quadratic_in(lam, self._image_products) / norms
         traces += form @ form.swapaxes(1, 2) * (n - 2) / (n - 1)
         return form[..., 0] / (n - 1), traces
-
-    def traces(self, lam: Array) -> Array:
-        """Return the traces of the products of the centred matrices."""
-        return self.centring(lam)[1]
 
 
 def _matrices(panel: Panel, settings: Settings) -> dict[str, sparse.csr_array]:

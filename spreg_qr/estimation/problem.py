@@ -11,6 +11,7 @@ from spreg_qr.estimation.instruments import build_design
 from spreg_qr.estimation.log_determinant import LogDeterminant
 from spreg_qr.estimation.moments import Moments
 from spreg_qr.estimation.spatial_filter import ParameterSpace
+from spreg_qr.estimation.step_one import StepOne
 from spreg_qr.panel.data import Panel, Weights
 from spreg_qr.panel.options import Settings
 from spreg_qr.solver.regression import Solutions
@@ -30,6 +31,10 @@ class Problem:
     @cached_property
     def moments(self) -> Moments:
         return Moments(self.design, self.settings)
+
+    @cached_property
+    def step_one(self) -> StepOne:
+        return StepOne(self.design, self.settings)
 
     def log_determinant(self, weights: Weights) -> LogDeterminant:
         if weights not in self._log_determinants:

@@ -6,6 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from spreg_qr._compile import kernel
 from spreg_qr._parallel import parallel_map
 from spreg_qr._types import Array
 from spreg_qr.panel.data import Panel
@@ -15,6 +16,8 @@ from spreg_qr.panel.projection import within
 Result = TypeVar("Result")
 
 _CELLS_PER_BATCH = 40_000
+_FEW_POINTS = 4
+_CELLS_PER_FEW = 130_000
 _CELLS_WORTH_THREADS = 500_000
 
 
@@ -39,6 +42,25 @@ class ParameterSpace:
         return named.get("rho", zero), named.get("lambda", zero)
 
 
+@kernel
+def _unit_products(
+    plain: Array,
+    lagged: Array,
+    lam: Array,
+    means: Array,
+    loading: Array,
+    a: Array,
+    out: Array,
+) -> None:
+    for j in range(len(plain)):
+        for t in range(a.shape[1]):
+            for b in range(len(a)):
+                share, mean = lam[b], means[b, j, t]
+                for i in range(a.shape[2]):
+                    value = plain[j, t, i] - share * lagged[j, t, i]
+                    out[b, j, i] += (value - mean * loading[b, i]) * a[b, t, i]
+
+
 class FilteredColumns:
     """Columns of the form ``plain - lambda * lagged``, each T x N.
 
@@ -46,43 +68,50 @@ class FilteredColumns:
     """
 
     def __init__(self, panel: Panel, plain: Array, lagged: Array) -> None:
-        self.plain, self.lagged = plain, lagged
-        self._panel = panel
-        size = panel.y.size
-        first, second = plain.reshape(-1, size), lagged.reshape(-1, size)
-        cross = first @ second.T
-        self._grams = np.stack([first @ first.T, -cross - cross.T, second @ second.T])
-        # The columns' products with the loading 1 - lambda M 1, by power of lambda.
-        sums = panel.m.row_sums
-        self._on_loading = np.stack(
-            [plain.sum(-1), -plain @ sums - lagged.sum(-1), lagged @ sums]
+        self._panel, self._pair = panel, np.stack([plain, lagged])
+        self.plain, self.lagged = self._pair
+        flat = self._pair.reshape(2, len(plain), panel.y.size)
+        loading = np.stack([np.ones(panel.n_units), panel.m.row_sums])[:, None]
+        periods = self._pair.reshape(2, -1, panel.n_units)
+        self._grams = product_by_power(flat, flat)
+        self._norms = product_by_power(loading, loading)
+        self._on_loading = product_by_power(periods, loading).reshape(
+            3, *plain.shape[:2]
         )
 
     def at(self, lam: Array, count: int | None = None) -> Array:
         """Return the first ``count`` columns for each lambda: B x count x T x N."""
-        out = self.lagged[:count] * -lam[:, None, None, None]
-        out += self.plain[:count]
-        return out
-
-    def period_means(self, lam: Array) -> Array:
-        """Return each column's least-squares period effects: B x columns x T."""
-        return _quadratic(self._on_loading, lam) / self._loading_norms(lam)
+        pair, weights = self._pair[:, :count], np.array([np.ones(len(lam)), -lam]).T
+        return (weights @ pair.reshape(2, -1)).reshape(len(lam), *pair.shape[1:])
 
     def gram(self, lam: Array) -> Array:
         """Return the columns' cross products, the effects partialled out."""
-        gram = _quadratic(self._grams, lam)
-        if self._panel.effects.time:
-            means = self.period_means(lam)
-            gram -= means @ means.swapaxes(1, 2) * self._loading_norms(lam)
-        return gram
+        means = self._period_effects(lam)
+        norms = quadratic_in(lam, self._norms)
+        return quadratic_in(lam, self._grams) - means @ means.mT * norms
 
-    def _loading_norms(self, lam: Array) -> Array:
-        sums = self._panel.m.row_sums
-        powers = np.array([len(sums), -2 * sums.sum(), sums @ sums])
-        return _quadratic(powers[:, None, None], lam)
+    def unit_products(self, lam: Array, scores: Array) -> Array:
+        """Return each unit's sum of column times score, the effects partialled out."""
+        out = np.zeros((len(lam), len(self.plain), self._panel.n_units))
+        means, loading = self._period_effects(lam), loadings(self._panel, lam)
+        _unit_products(self.plain, self.lagged, lam, means, loading, scores, out)
+        return out
+
+    def _period_effects(self, lam: Array) -> Array:
+        """Return each column's least-squares period effects: B x columns x T."""
+        if not self._panel.effects.time:
+            return np.zeros((len(lam), *self.plain.shape[:2]))
+        return quadratic_in(lam, self._on_loading) / quadratic_in(lam, self._norms)
 
 
-def _quadratic(coefficients: Array, lam: Array) -> Array:
+def product_by_power(left: Array, right: Array) -> Array:
+    """Return (left[0] - lambda left[1]) (right[0] - lambda right[1])' by power."""
+    cross = left[0] @ right[1].T + left[1] @ right[0].T
+    return np.stack([left[0] @ right[0].T, -cross, left[1] @ right[1].T])
+
+
+def quadratic_in(lam: Array, coefficients: Array) -> Array:
+    """Evaluate a matrix polynomial of degree two at each lambda."""
     lam = lam[:, None, None]
     return coefficients[0] + lam * (coefficients[1] + lam * coefficients[2])
 
@@ -102,7 +131,7 @@ class FilteredResponse:
 
     def at(self, rho: Array, lam: Array) -> Array:
         """Return the response at each point: B x T x N."""
-        weights = np.stack([np.ones_like(rho), -rho, -lam, rho * lam], axis=1)
+        weights = np.array([np.ones(len(rho)), -rho, -lam, rho * lam]).T
         return (weights @ self.parts.reshape(4, -1)).reshape(-1, *self.parts.shape[1:])
 
 
@@ -118,7 +147,7 @@ def in_batches(
 
     The runs do not depend on ``n_jobs``, so neither do the results.
     """
-    size = max(1, _CELLS_PER_BATCH // cells)
+    size = max(1, _CELLS_PER_BATCH // cells, min(_FEW_POINTS, _CELLS_PER_FEW // cells))
     batches = [points[i : i + size] for i in range(0, len(points), size)]
     if n_jobs == 1 or cells * len(points) < _CELLS_WORTH_THREADS:
         return [task(batch) for batch in batches]

@@ -7,7 +7,7 @@ import numpy as np
 
 from spreg_qr._parallel import parallel_map
 from spreg_qr._types import Array
-from spreg_qr.estimation.fitted import Coefficients, FittedValues
+from spreg_qr.estimation.fitted import Coefficients, FittedValues, fitted_values
 from spreg_qr.estimation.jackknife import combine, estimate_parts
 from spreg_qr.estimation.problem import Problem
 from spreg_qr.estimation.spatial_inverse import spatial_solver
@@ -16,7 +16,7 @@ _DRAWS_PER_TASK = 5
 
 
 def bootstrap(
-    problem: Problem, tau: float, found: Coefficients, fitted: FittedValues, n_jobs: int
+    problem: Problem, tau: float, found: Coefficients, e: Array, n_jobs: int
 ) -> Array:
     """Return the coefficients of each draw, one in each row.
 
@@ -31,7 +31,7 @@ def bootstrap(
     draws = range(settings.n_boot)
     tasks = [draws[i : i + _DRAWS_PER_TASK] for i in draws[::_DRAWS_PER_TASK]]
     results = parallel_map(
-        partial(_refit, problem, tau, found, fitted),
+        partial(_refit, problem, tau, found, fitted_values(problem.panel, found, e)),
         tasks,
         n_jobs,
         progress=f"Bootstrap, tau={tau:g}" if settings.progress else None,

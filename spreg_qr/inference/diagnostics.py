@@ -32,12 +32,12 @@ class Finding:
     text: str
 
 
-def diagnose(fit: Fit, covariance: Array) -> list[Finding]:
+def diagnose(fit: Fit) -> list[Finding]:
     """Return everything that the reader of this fit should be warned of."""
     findings = [*_extreme_quantile(fit), *_fragile_errors(fit)]
     searched = len(fit.estimate.profile.get("objective", ())) > 1
     if searched:
-        findings += [*_edges(fit), *_rivals(fit, covariance), *_profile_shape(fit)]
+        findings += [*_edges(fit), *_rivals(fit), *_profile_shape(fit)]
     return findings
 
 
@@ -122,10 +122,10 @@ def _searched(fit: Fit) -> tuple[tuple[str, ...], Array]:
     return names, np.column_stack([fit.estimate.profile[name] for name in names])
 
 
-def _rivals(fit: Fit, covariance: Array) -> Iterator[Finding]:
+def _rivals(fit: Fit) -> Iterator[Finding]:
     (statistic, df), (names, points) = _test_statistic(fit), _searched(fit)
     count = len(names)
-    spread = covariance[-count:, -count:]
+    spread = fit.vm[-count:, -count:]
     for other in fit.estimate.other_minima:
         nearest = np.abs(points - other).sum(1).argmin()
         offset = other - fit.estimate.point

@@ -2,15 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from spreg_qr._types import Array
 from spreg_qr.estimation.fitted import (
     Coefficients,
-    FittedValues,
     filtered_remainder,
-    fitted_values,
 )
 from spreg_qr.estimation.jackknife import Part, combine, estimate_parts
 from spreg_qr.estimation.problem import Estimate, Problem
@@ -39,10 +38,16 @@ class Fit:
     estimate: Estimate
     """The whole panel's, before any bias correction."""
     coefficients: Coefficients
-    fitted: FittedValues
+    e: Array
+    """T x N filtered residuals at those coefficients."""
     near: Linearisation | None
     influences: list[Influence]
     draws: Array
+
+    @cached_property
+    def vm(self) -> Array:
+        """The covariance of the coefficients."""
+        return smooth_covariance([self]) + added_covariance([self])
 
     @property
     def smoothed(self) -> Array:
@@ -60,14 +65,14 @@ def fit_at(problem: Problem, tau: float, n_jobs: int) -> Fit:
         loading = loadings(panel, np.array([found.lam or 0.0]))
         nothing = np.zeros((1, 0, *panel.y.shape))
         e = solve(remainder, nothing, tau, panel.effects, loading).residuals[0]
-    fitted, near = fitted_values(panel, found, e), _near(parts[0])
+    near = _near(parts[0])
     if problem.settings.robust == "bootstrap":
-        influences, draws = [], bootstrap(problem, tau, found, fitted, n_jobs)
+        influences, draws = [], bootstrap(problem, tau, found, e, n_jobs)
     else:
         influences = [_influence(parts[0], near)]
         influences += [_influence(part, _near(part)) for part in parts[1:]]
         draws = np.zeros((0, len(found.vector)))
-    return Fit(problem, parts[0].estimate, found, fitted, near, influences, draws)
+    return Fit(problem, parts[0].estimate, found, e, near, influences, draws)
 
 
 def _refuse_exact_fit(panel: Panel, e: Array) -> None:
@@ -92,16 +97,14 @@ def _influence(part: Part, near: Linearisation | None) -> Influence:
     return influence.weighted(part.weight, part.first_period)
 
 
-def joint_covariance(fits: Sequence[Fit]) -> Array:
-    """Return the covariance of the stacked coefficients of fits of one problem."""
-    drift = (
-        drift_covariance([fit.influences for fit in fits]) if fits[0].influences else 0
-    )
-    return smooth_covariance(fits) + drift
+def added_covariance(fits: Sequence[Fit]) -> Array | float:
+    """Return what jags and curvature add; the bootstrap's draws hold it already."""
+    influences = [fit.influences for fit in fits]
+    return drift_covariance(influences) if influences[0] else 0.0
 
 
 def smooth_covariance(fits: Sequence[Fit]) -> Array:
-    """Return the bootstrap's covariance, or the sandwich of linear theory alone."""
+    """Return the joint covariance of fits of one problem, by draws or linear theory."""
     problem = fits[0].problem
     if problem.settings.robust == "bootstrap":
         draws = np.hstack([fit.draws for fit in fits])

@@ -7,7 +7,6 @@ from spreg_qr.estimation.moments import free_periods
 from spreg_qr.estimation.problem import Estimate, Problem
 from spreg_qr.estimation.spatial_filter import loadings
 from spreg_qr.estimation.spatial_inverse import solve_spatial
-from spreg_qr.estimation.three_step import StepOne
 from spreg_qr.inference.influence import Influence
 from spreg_qr.inference.slopes import Linearisation, score_slopes
 from spreg_qr.panel.projection import within
@@ -53,7 +52,7 @@ def _information(jacobian: Array, limits: Array) -> Array:
 
 def three_step_influence(problem: Problem, estimate: Estimate) -> Influence:
     """Return the influence in Theorem 2.2 of Dai, Yan, Tian and Tang."""
-    panel, step = problem.panel, StepOne(problem)
+    panel, step = problem.panel, problem.step_one
     lam = np.array([estimate.lam or 0.0])
     if step.over_rho:
         endogenous = step.response.parts[1]

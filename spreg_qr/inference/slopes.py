@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from spreg_qr._types import Array
-from spreg_qr.estimation.moments import LOOSE, Evaluation, Moments
+from spreg_qr.estimation.moments import Evaluation, Moments
 from spreg_qr.estimation.problem import Estimate
 from spreg_qr.estimation.residual_scale import half_width
 from spreg_qr.estimation.spatial_filter import loadings
 from spreg_qr.panel.data import Panel
-from spreg_qr.solver.regression import check_loss, solve
+from spreg_qr.solver.regression import check_loss
+from spreg_qr.solver.screening import Scorer
 
 _NORMAL_MAD = 0.6745
 _REACH = 4.0
@@ -28,13 +29,13 @@ def score_slopes(panel: Panel, estimate: Estimate, columns: Array) -> Array:
     scale = _residual_scale(panel, estimate)
     loading = loadings(panel, np.full(2, estimate.lam or 0.0))
     nothing = np.zeros((2, 0, *panel.y.shape))
-    slopes = np.empty_like(columns)
+    slopes, scorer = np.empty_like(columns), Scorer(estimate.tau, panel.effects)
     for slope, column in zip(slopes, columns, strict=True):
         squares = column.ravel() ** 2
         count = np.clip(3 * squares.sum() ** 2 / (squares @ squares), 10, len(squares))
         step = 2 * count ** (1 / 6) * scale / np.sqrt(squares.sum())
         moved = estimate.residuals + np.multiply.outer([step, -step], column)
-        a = solve(moved, nothing, estimate.tau, panel.effects, loading, LOOSE).scores
+        a = scorer(moved, nothing, loading)[1]
         slope[:] = (a[0] - a[1]) / (2 * step)
     return slopes
 

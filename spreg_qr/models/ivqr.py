@@ -6,10 +6,11 @@ import pandas as pd
 
 from spreg_qr._parallel import one_blas_thread
 from spreg_qr._warn import warn
+from spreg_qr.estimation.fitted import fitted_values
 from spreg_qr.estimation.problem import Problem
 from spreg_qr.inference.confidence_set import ConfidenceSet
 from spreg_qr.inference.diagnostics import diagnose
-from spreg_qr.inference.fit import Fit, fit_at, joint_covariance
+from spreg_qr.inference.fit import Fit, fit_at
 from spreg_qr.inference.identification import (
     concentration,
     first_stage_f,
@@ -257,28 +258,34 @@ class Panel_IVQR_FE(PanelModel):
         return cls(source, None, w, tau, **options)
 
     def _adopt(self, fit: Fit, vm: bool, latex: bool) -> None:
-        settings, panel, estimate = (
-            fit.problem.settings,
-            fit.problem.panel,
-            fit.estimate,
-        )
+        settings, panel = fit.problem.settings, fit.problem.panel
         self._fit, self._shows_vm, self._is_latex = fit, vm, latex
         self._sets: dict[float, ConfidenceSet] = {}
-        self._store(panel, fit.coefficients, joint_covariance([fit]), fit.fitted)
-        self.tau, self.title = estimate.tau, quantile_summary.title(settings)
+        fitted = fitted_values(panel, fit.coefficients, fit.e)
+        self._store(panel, fit.coefficients, fit.vm.copy(), fitted)
+        self.tau, self.title = fit.estimate.tau, quantile_summary.title(settings)
         self.model, self.method = settings.model, settings.method
         self.robust = settings.robust
         self.name_q = list(panel.labels.q)
         self.name_z = quantile_summary.instrument_names(fit)[0]
-        self.loss, self.gamma = (
-            float(check_loss(fit.fitted.e, self.tau)),
-            estimate.gamma,
-        )
-        self.profile = pd.DataFrame(estimate.profile)
+        self.loss, self.gamma = float(check_loss(fit.e, self.tau)), fit.estimate.gamma
+        self.profile = pd.DataFrame(fit.estimate.profile)
         self.overid = overidentification(fit)
         self.first_stage_f, self.concentration = first_stage_f(fit), concentration(fit)
-        self._findings = diagnose(fit, self.vm)
-        report = Report(
+        self._findings = diagnose(fit)
+        self._publish(self._describe(), latex)
+
+    def _with_fit(self, fit: Fit) -> Self:
+        """Return a model with the same options that reports another fit."""
+        other = object.__new__(type(self))
+        with one_blas_thread():
+            other._adopt(fit, self._shows_vm, self._is_latex)
+        return other
+
+    def _describe(self) -> Report:
+        fit, panel = self._fit, self._panel
+        settings = fit.problem.settings
+        return Report(
             self.title,
             [
                 *data_facts(panel, settings.has_lambda),
@@ -297,10 +304,9 @@ class Panel_IVQR_FE(PanelModel):
                 *quantile_summary.identification_blocks(
                     fit, self.overid, self.first_stage_f, self.concentration
                 ),
-                *self._closing_blocks(settings.impact_methods, vm),
+                *self._closing_blocks(settings.impact_methods, self._shows_vm),
             ],
         )
-        self._publish(report, latex)
 
     def confidence_set(self, level: float = 0.95) -> ConfidenceSet:
         """Return the set for rho and lambda that holds under weak identification.

@@ -1,7 +1,7 @@
 """One model at many quantiles."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,8 @@ import pandas as pd
 from spreg_qr._parallel import one_blas_thread, parallel_map
 from spreg_qr._warn import warn
 from spreg_qr.estimation.gaussian import can_transform, fit_gaussian
-from spreg_qr.inference.fit import fit_at, joint_covariance, smooth_covariance
+from spreg_qr.inference.diagnostics import diagnose
+from spreg_qr.inference.fit import Fit, added_covariance, fit_at, smooth_covariance
 from spreg_qr.inference.process import (
     constancy,
     crossing_share,
@@ -21,7 +22,12 @@ from spreg_qr.models.ivqr import Panel_IVQR_FE
 from spreg_qr.panel.arguments import read_flag, read_jobs, read_taus, read_variables
 from spreg_qr.report import plots, quantile_summary
 from spreg_qr.report.layout import Report, Table, number, probability
-from spreg_qr.report.tables import data_facts, side_by_side, size_facts
+from spreg_qr.report.tables import (
+    coefficient_frame,
+    data_facts,
+    side_by_side,
+    size_facts,
+)
 
 _CELLS_WORTH_THREADS = 10_000
 
@@ -56,22 +62,14 @@ def quantile_process(
     # The solver releases the interpreter's lock, but small fits are mostly Python.
     threads = model.n >= _CELLS_WORTH_THREADS
     label = "Quantiles" if settings.progress else None
-    refits = parallel_map(
-        partial(_refit, model), new, n_jobs, threads=threads, progress=label
-    )
-    by_tau = {model.tau: model} | dict(zip(new, refits, strict=True))
+    task = partial(fit_at, model._fit.problem, n_jobs=1)
+    refits = parallel_map(task, new, n_jobs, threads=threads, progress=label)
+    fits = {model.tau: model._fit} | dict(zip(new, refits, strict=True))
     with one_blas_thread():
-        process = QuantileProcess([by_tau[tau] for tau in taus])
-    for text, category in process._warnings():
+        process = QuantileProcess._of(model, [fits[tau] for tau in taus])
+    for text, category in process._warnings:
         warn(text, category)
     return process
-
-
-def _refit(model: Panel_IVQR_FE, tau: float) -> Panel_IVQR_FE:
-    refit = object.__new__(type(model))
-    fit = fit_at(model._fit.problem, tau, n_jobs=1)
-    refit._adopt(fit, model._shows_vm, model._is_latex)
-    return refit
 
 
 class QuantileProcess(Reported):
@@ -82,7 +80,8 @@ class QuantileProcess(Reported):
     taus : ndarray
         The quantiles, in increasing order.
     models : dict
-        The fitted :class:`Panel_IVQR_FE` at each of them.
+        The fitted :class:`Panel_IVQR_FE` at each of them. They are completed, with
+        their impacts and summaries, when this is first read.
     output : DataFrame
         The models' ``output`` stacked, with a first column ``tau``.
     vm : ndarray
@@ -94,20 +93,40 @@ class QuantileProcess(Reported):
     """
 
     def __init__(self, models: list[Panel_IVQR_FE]) -> None:
+        self._adopt(models[0], [model._fit for model in models])
         self.models = {model.tau: model for model in models}
-        self.taus = np.array(list(self.models))
-        self.name_x, self._first = models[0].name_x, models[0]
-        self._betas = np.hstack([model.betas for model in models]).T
-        self.output = self._stack([model.output for model in models])
-        fits = [model._fit for model in models]
-        self.vm = joint_covariance(fits)
-        self._smoothed = (
-            np.array([fit.smoothed for fit in fits]),
-            smooth_covariance(fits),
-        )
-        residuals = np.stack([fit.fitted.e for fit in fits])
-        self.crossing_share = crossing_share(residuals)
-        self._publish(self._describe(), self._first._is_latex)
+
+    @classmethod
+    def _of(cls, model: Panel_IVQR_FE, fits: list[Fit]) -> "QuantileProcess":
+        process = object.__new__(cls)
+        process._adopt(model, fits)
+        return process
+
+    def _adopt(self, model: Panel_IVQR_FE, fits: list[Fit]) -> None:
+        self._model, self.name_x = model, model.name_x
+        self._fits = {fit.estimate.tau: fit for fit in fits}
+        self.taus = np.array(list(self._fits))
+        self._betas = np.array([fit.coefficients.vector for fit in fits])
+        self._outputs = [
+            coefficient_frame(self.name_x, betas, np.sqrt(np.diag(fit.vm)))
+            for betas, fit in zip(self._betas, fits, strict=True)
+        ]
+        self.output = self._stack(self._outputs)
+        smooth = smooth_covariance(fits)
+        self.vm = smooth + added_covariance(fits)
+        self._smoothed = np.array([fit.smoothed for fit in fits]), smooth
+        self.crossing_share = crossing_share(np.stack([fit.e for fit in fits]))
+        self._warnings = _merge_findings(self._fits)
+        self._publish(self._describe(), model._is_latex)
+
+    @cached_property
+    def models(self) -> dict[float, Panel_IVQR_FE]:
+        """The fitted model at each quantile."""
+        model = self._model
+        return {
+            tau: model if fit is model._fit else model._with_fit(fit)
+            for tau, fit in self._fits.items()
+        }
 
     def test_constant(self) -> pd.DataFrame:
         """Test that the coefficients are equal across the quantiles.
@@ -197,7 +216,7 @@ class QuantileProcess(Reported):
         return plots.plot_process(self.taus, paths, level, ax)
 
     def _mean_estimate(self) -> list[Any]:
-        panel, free = self._first._panel, self._first._fit.problem.space.names
+        panel, free = self._model._panel, self._model._fit.problem.space.names
         with one_blas_thread():
             found = fit_gaussian(panel, can_transform(panel), free)
         return found.vector.tolist()
@@ -208,13 +227,13 @@ class QuantileProcess(Reported):
         return stacked
 
     def _free_coefficients(self) -> list[int]:
-        terms = self._first._panel.terms
+        terms = self._model._panel.terms
         constants = {j for j, term in enumerate(terms) if term.variable is None}
         return [j for j in range(len(self.name_x)) if j not in constants]
 
     def _sources(self) -> tuple[int, str]:
         """Return how many independent terms the covariance is estimated from."""
-        settings, panel = self._first._fit.problem.settings, self._first._panel
+        settings, panel = self._model._fit.problem.settings, self._model._panel
         if settings.robust == "bootstrap":
             return settings.n_boot, "bootstrap draws (n_boot)"
         if settings.robust == "cluster":
@@ -232,24 +251,11 @@ class QuantileProcess(Reported):
             )
         return None
 
-    def _warnings(self) -> list[tuple[str, type[Warning]]]:
-        """Return one warning of each kind, which names the quantiles concerned."""
-        found: dict[type[Warning], dict[float, str]] = {}
-        for tau, model in self.models.items():
-            for finding in model._findings:
-                found.setdefault(finding.category, {}).setdefault(tau, finding.text)
-        warnings = []
-        for category, texts in found.items():
-            first, *others = texts
-            also = ", ".join(f"{tau:g}" for tau in others)
-            text = f"At tau = {first:g}: {texts[first]}"
-            warnings.append((text + f" Likewise at {also}." * bool(others), category))
-        return warnings
-
     def _describe(self) -> Report:
-        fit, panel = self._first._fit, self._first._panel
+        fit, panel = self._model._fit, self._model._panel
         settings = fit.problem.settings
-        columns = {f"tau={tau:g}": model.output for tau, model in self.models.items()}
+        names = (f"tau={tau:g}" for tau in self.taus)
+        columns = dict(zip(names, self._outputs, strict=True))
         tests: Table | str | None = self._why_no_test()
         if tests is None:
             rows = [
@@ -259,7 +265,7 @@ class QuantileProcess(Reported):
             header = ("Variable", "DF", "Wald", "Probability")
             tests = Table("TESTS OF EQUAL COEFFICIENTS ACROSS QUANTILES", header, rows)
         return Report(
-            self._first.title,
+            self._model.title,
             [
                 *data_facts(panel, settings.has_lambda),
                 ("Crossing quantiles", f"{self.crossing_share:.1%}"),
@@ -271,8 +277,23 @@ class QuantileProcess(Reported):
             side_by_side("", columns, self.name_x),
             [
                 "Standard errors are in parentheses.",
-                *(f"Warning: {text}" for text, _ in self._warnings()),
+                *(f"Warning: {text}" for text, _ in self._warnings),
                 *quantile_summary.method_notes(fit),
                 tests,
             ],
         )
+
+
+def _merge_findings(fits: dict[float, Fit]) -> list[tuple[str, type[Warning]]]:
+    """Return one warning of each kind, which names the quantiles concerned."""
+    found: dict[type[Warning], dict[float, str]] = {}
+    for tau, fit in fits.items():
+        for finding in diagnose(fit):
+            found.setdefault(finding.category, {}).setdefault(tau, finding.text)
+    warnings = []
+    for category, texts in found.items():
+        first, *others = texts
+        also = ", ".join(f"{tau:g}" for tau in others)
+        text = f"At tau = {first:g}: {texts[first]}"
+        warnings.append((text + f" Likewise at {also}." * bool(others), category))
+    return warnings

@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from spreg_qr._parallel import one_blas_thread
 from spreg_qr._types import Array
 from spreg_qr.panel.arguments import read_flag, read_tau
@@ -69,7 +67,7 @@ def fit_quantile(
         data = read_plain_panel(y, x, n_units, effects)
         fit = solve(data.y[None], data.basis[None], tau, effects)
     return QuantileFit(
-        betas=np.linalg.solve(data.factor, fit.betas.T),
+        betas=data.to_beta @ fit.betas.T,
         u=fit.residuals.reshape(-1, 1),
         scores=fit.scores.reshape(-1, 1),
         loss=float(check_loss(fit.residuals[0], tau)),

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import lapack
 
 from spreg_qr._types import Array
 from spreg_qr.panel.arguments import read_count
@@ -19,8 +20,8 @@ class PlainPanel:
 
     y: Array
     basis: Array
-    factor: Array
-    """Takes coefficients on x to coefficients on the orthonormal ``basis``."""
+    to_beta: Array
+    """Takes coefficients on the orthonormal ``basis`` to coefficients on x."""
 
 
 def read_plain_panel(y: Any, x: Any, n_units: Any, effects: Effects) -> PlainPanel:
@@ -48,7 +49,8 @@ def read_plain_panel(y: Any, x: Any, n_units: Any, effects: Effects) -> PlainPan
             f"Column(s) {lost} of x, counted from 0, are absorbed by the effects or "
             "collinear with earlier columns. Remove them; x needs no constant."
         )
-    return PlainPanel(within(y.reshape(n_periods, n_units), effects), basis, factor)
+    to_beta = lapack.dtrtri(factor)[0] if k else factor
+    return PlainPanel(within(y.reshape(n_periods, n_units), effects), basis, to_beta)
 
 
 def _check_indexes(y: Any, x: Any) -> None:

@@ -17,10 +17,11 @@ def within(values: Array, effects: Effects, loading: Array | None = None) -> Arr
     ``loading`` is each unit's share of the period effect; ones by default.
     """
     out = np.array(values, dtype=float, order="C")
+    n_periods, n_units = out.shape[-2:]
     if effects.unit:
-        out -= out.mean(axis=-2, keepdims=True)
+        out -= (np.ones(n_periods) @ out / n_periods)[..., None, :]
     if effects.time and loading is None:
-        out -= out.mean(axis=-1, keepdims=True)
+        out -= (out @ np.ones(n_units) / n_units)[..., None]
     elif effects.time and loading is not None:
         out -= (out @ loading)[..., None] * (loading / (loading @ loading))
     return out
@@ -36,7 +37,7 @@ def orthonormalise(columns: Array, effects: Effects) -> tuple[Array, Array, list
     k, n_periods, n_units = columns.shape
     raw = columns.reshape(k, n_periods * n_units)
     rows = within(columns, effects).reshape(raw.shape)
-    absorbed = _ABSORBED * np.sqrt(np.einsum("ij,ij->i", raw, raw))
+    absorbed = _ABSORBED * np.sqrt(np.vecdot(raw, raw))
     if (lower := _safe_cholesky(rows @ rows.T, absorbed)) is not None:
         basis = lapack.dtrtri(lower, lower=1)[0] @ rows
         return basis.reshape(columns.shape), lower.T, list(range(k))

@@ -7,7 +7,7 @@ path is u s = v p = mu. A Newton step towards it is a least-squares fit with wei
 
 import numpy as np
 
-from spreg_qr._compile import kernel
+from spreg_qr._compile import inner, kernel
 from spreg_qr._types import Array
 from spreg_qr.solver.normal_equations import (
     accumulate,
@@ -29,40 +29,41 @@ from spreg_qr.solver.tiles import (
 )
 
 # Positions in the state that lets a solve be resumed.
-_SCORE_STEP, _RESIDUAL_STEP, _CAP, _NOISE, _LAST_GAP, _COUNT = range(6)
-STATE_SIZE = 6
+_SCORE_STEP, _RESIDUAL_STEP, _CAP, _NOISE, _LAST_GAP, _COUNT, _UNMET = range(7)
+STATE_SIZE = 7
 
 _TO_BOUNDARY = 0.9995
 _START_MARGIN = 0.3
 _OUTLIER = 8.0
 _ROUNDING = 1e-15
 _PATIENCE = 25
-_CACHE_BYTES = 24_000_000
+_BALANCED = 1e-3
+"""The share of a warm start's infeasibility that may be left."""
 
 
-@kernel
+@inner
 def _cells(work: Workspace, t: int) -> int:
     width = min(work.width, len(work.column_loads) - t * work.width)
     return len(work.row_loads) * width
 
 
-@kernel
+@inner
 def _larger(a: float, b: float) -> float:
     return a if a > b else b
 
 
-@kernel
+@inner
 def _bits(value: float) -> np.int64:
     """Positive floats sort as their bits do, and only an integer max vectorises."""
     return np.float64(value).view(np.int64)
 
 
-@kernel
+@inner
 def _value(bits: np.int64) -> float:
     return np.int64(bits).view(np.float64)
 
 
-@kernel
+@inner
 def _advance(
     tile: Array, size: int, score_step: float, residual_step: float, cap: float
 ) -> tuple[float, float, float]:
@@ -83,17 +84,14 @@ def _advance(
     return gap, capped, total
 
 
-@kernel
-def _assemble(work: Workspace, t: int, tau: float) -> None:
-    """Add tile t to both sides of the predictor's equations."""
-    accumulate(work, t)
-    tile, target = work.tiles[t], work.line
-    for i in range(_cells(work, t)):
+@inner
+def _weigh(tile: Array, size: int, target: Array) -> None:
+    """Set the predictor's target."""
+    for i in range(size):
         target[i] = tile[WEIGHT, i] * (tile[ABOVE, i] - tile[BELOW, i])
-    project(work, t, tau)
 
 
-@kernel
+@inner
 def _predictor(
     tile: Array, size: int, fitted: Array
 ) -> tuple[float, float, float, float]:
@@ -118,7 +116,7 @@ def _predictor(
     return _value(score_limit), _value(residual_limit), linear, cross
 
 
-@kernel
+@inner
 def _aim(tile: Array, size: int, mu: float, trust: float, target: Array) -> None:
     """Set the corrector's target; ``trust`` scales its second-order terms."""
     for i in range(size):
@@ -130,7 +128,7 @@ def _aim(tile: Array, size: int, mu: float, trust: float, target: Array) -> None
         target[i] = tile[WEIGHT, i] * (dv - du)
 
 
-@kernel
+@inner
 def _corrector(tile: Array, size: int, fitted: Array) -> tuple[float, float]:
     """Find the full direction. Return the reciprocals of the longest steps."""
     score_limit = residual_limit = _bits(_TO_BOUNDARY)
@@ -147,7 +145,7 @@ def _corrector(tile: Array, size: int, fitted: Array) -> tuple[float, float]:
     return _value(score_limit), _value(residual_limit)
 
 
-@kernel
+@inner
 def _reset(tile: Array, size: int, tau: float) -> None:
     """Set all scores to zero and all weights to one, for a least-squares start."""
     for i in range(size):
@@ -155,7 +153,7 @@ def _reset(tile: Array, size: int, tau: float) -> None:
         tile[BELOW, i] = 0.0
 
 
-@kernel
+@inner
 def _split(tile: Array, size: int, fitted: Array) -> tuple[float, float]:
     """Split the residual by sign, and aim to widen both parts by the same amount.
 
@@ -169,6 +167,26 @@ def _split(tile: Array, size: int, fitted: Array) -> tuple[float, float]:
         tile[ABOVE, i], tile[BELOW, i] = _larger(r, 0.0), _larger(-r, 0.0)
         tile[D_SCORE, i], tile[D_ABOVE, i], tile[D_BELOW, i] = 0.0, 1.0, 1.0
     return total, response
+
+
+@inner
+def start_warm(work: Workspace, mu: float, state: Array) -> None:
+    """Take the packed response for residuals, and put each on the central path.
+
+    The scores that this gives are not feasible until `iterate` has made them so.
+    """
+    for t in range(len(work.tiles)):
+        tile = work.tiles[t]
+        for i in range(_cells(work, t)):
+            r = tile[ABOVE, i]
+            small = mu + 2 * mu * mu / (abs(r) + np.sqrt(r * r + 4 * mu * mu))
+            u, v = small + _larger(r, 0.0), small + _larger(-r, 0.0)
+            tile[ABOVE, i], tile[BELOW, i] = u, v
+            tile[CEILING, i], tile[FLOOR, i] = mu / u, mu / v
+            tile[D_SCORE, i] = tile[D_ABOVE, i] = tile[D_BELOW, i] = 0.0
+    for i in range(STATE_SIZE):
+        state[i] = 0.0
+    state[_CAP], state[_UNMET] = mu, 1.0
 
 
 @kernel
@@ -188,12 +206,10 @@ def iterate(
     """
     tiles = work.tiles
     n = len(work.row_loads) * len(work.column_loads)
-    # Past the cache, a sweep saved is worth the last iteration's wasted assembly.
-    # For the same reason each sweep starts where the one before it ended.
-    waits_on_memory = tiles.nbytes > _CACHE_BYTES
+    # Each sweep starts where the one before it ended, among tiles still in the cache.
     for _ in range(iterations):
         for i in range(len(work.step)):
-            work.step[i] = 0.0
+            work.step[i] = work.pull[i]
             for j in range(i + 1):
                 work.system[i, j] = 0.0
         gap = capped = total = 0.0
@@ -209,15 +225,15 @@ def iterate(
                     state[_CAP],
                 )
                 gap, capped, total = gap + sums[0], capped + sums[1], total + sums[2]
-            if waits_on_memory:
-                _assemble(work, t, tau)
+            accumulate(work, t)
+            _weigh(tiles[t], _cells(work, t), work.line)
+            project(work, t, tau)
         if not fresh:
             scale = _larger(capped, 1e-4 * total)
             state[_CAP] = _OUTLIER * scale / n
-            if gap <= tolerance * min(tau, 1.0 - tau) * scale + state[_NOISE]:
+            allowed = tolerance * min(tau, 1.0 - tau) * scale + state[_NOISE]
+            if gap <= allowed and state[_UNMET] < _BALANCED:
                 return True
-        for t in range(0 if waits_on_memory else len(tiles)):
-            _assemble(work, t, tau)
         factorise(work)
         substitute(work.system, work.step)
 
@@ -231,7 +247,8 @@ def iterate(
             state[_CAP], state[_NOISE] = _OUTLIER * total / n, _ROUNDING * response
             for j in range(len(betas)):
                 betas[j] = work.step[j]
-            state[_LAST_GAP], state[_COUNT], fresh = 0.0, 0.0, False
+            state[_LAST_GAP], state[_COUNT], state[_UNMET] = 0.0, 0.0, 0.0
+            fresh = False
             continue
 
         score_limit = residual_limit = 1.0
@@ -252,7 +269,7 @@ def iterate(
         state[_LAST_GAP], state[_COUNT] = gap, state[_COUNT] + 1
 
         for i in range(len(work.step)):
-            work.step[i] = 0.0
+            work.step[i] = work.pull[i]
         for t in range(len(tiles)):
             _aim(tiles[t], _cells(work, t), mu, trust, work.line)
             project(work, t, tau)
@@ -264,6 +281,7 @@ def iterate(
             score_limit = _larger(score_limit, limits[0])
             residual_limit = _larger(residual_limit, limits[1])
         state[_SCORE_STEP] = _TO_BOUNDARY / score_limit
+        state[_UNMET] *= 1.0 - state[_SCORE_STEP]
         state[_RESIDUAL_STEP] = _TO_BOUNDARY / residual_limit
         for j in range(len(betas)):
             betas[j] += state[_RESIDUAL_STEP] * work.step[j]

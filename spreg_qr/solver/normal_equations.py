@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from spreg_qr._compile import kernel
+from spreg_qr._compile import inner, inner_with_blas
 from spreg_qr._types import Array
 from spreg_qr.solver.tiles import FLOOR, REGRESSORS, WEIGHT, Workspace
 
@@ -12,7 +12,7 @@ _u = np.uint64
 _FLAT_PIVOT = 1e-13
 
 
-@kernel
+@inner
 def accumulate(work: Workspace, t: int) -> None:
     """Add tile t to the dense system.
 
@@ -71,18 +71,22 @@ def accumulate(work: Workspace, t: int) -> None:
             system[k + r, k + r] += total
 
 
-@kernel
+@inner_with_blas
+def _square(matrix: Array, out: Array) -> None:
+    np.dot(matrix, matrix.T, out)
+
+
+@inner
 def factorise(work: Workspace) -> None:
     """Finish the system and replace it by its Cholesky factor.
 
-    The diagonal holds reciprocals. A zero there freezes a direction: the row effect
-    that the column effects make redundant, or one along which the loss is flat.
+    One row effect is frozen, as the column effects make it redundant.
     """
     system, gram, loads = work.system, work.gram, work.row_loads
-    size, rows = len(system), len(work.coupling)
-    k, pinned = size - rows, 0
+    rows = len(work.coupling)
+    k, pinned = len(system) - rows, 0
     if rows:
-        np.dot(work.coupling, work.coupling.T, gram)
+        _square(work.coupling, gram)
     for r in range(rows):
         if abs(loads[r]) > abs(loads[pinned]):
             pinned = r
@@ -96,20 +100,29 @@ def factorise(work: Workspace) -> None:
             system[k + r, k + s] = -gram[r, s]
         if loads[r] != 0.0:
             system[k + r, k + r] = total / loads[r]
-    for i in range(size):
+    decompose(system, k + pinned)
+
+
+@inner
+def decompose(system: Array, frozen: int) -> None:
+    """Replace a lower triangle by its Cholesky factor, with a reciprocal diagonal.
+
+    A zero there freezes a direction: the one named, or one in which the loss is flat.
+    """
+    for i in range(len(system)):
         for j in range(i + 1):
             rest = system[i, j]
             for m in range(j):
                 rest -= system[i, m] * system[j, m]
             if j < i:
                 system[i, j] = rest * system[j, j]
-            elif rest > _FLAT_PIVOT * system[i, i] and (rows == 0 or i != k + pinned):
+            elif rest > _FLAT_PIVOT * system[i, i] and i != frozen:
                 system[i, i] = 1.0 / np.sqrt(rest)
             else:
                 system[i, i] = 0.0
 
 
-@kernel
+@inner
 def project(work: Workspace, t: int, tau: float) -> None:
     """Add tile t to the right side, from the weighted response in the scratch line.
 
@@ -144,7 +157,7 @@ def project(work: Workspace, t: int, tau: float) -> None:
         step[k + r] += total
 
 
-@kernel
+@inner
 def substitute(factor: Array, step: Array) -> None:
     """Solve the factorised system in place."""
     for i in range(len(step)):
@@ -159,7 +172,7 @@ def substitute(factor: Array, step: Array) -> None:
             step[j] -= factor[i, j] * value
 
 
-@kernel
+@inner
 def predict(work: Workspace, t: int) -> None:
     """Write the fitted values of tile t into the scratch line."""
     tile, line, shift, step = work.tiles[t], work.line, work.strip, work.step

@@ -90,7 +90,8 @@ def solve(
 
 def _writable(values: Array) -> Array:
     """One array type for the compiled loops, so that they compile once."""
-    return np.require(values, float, ["C", "W"])
+    values = np.ascontiguousarray(values, float)
+    return values if values.flags.writeable else values.copy()
 
 
 def _not_converged() -> ConvergenceError:

@@ -47,6 +47,8 @@ class Workspace(NamedTuple):
     system: Array
     step: Array
     """The right side, then the solution: slopes first, row effects after."""
+    pull: Array
+    """What scores that are held fixed, outside the grid, add to the right side."""
     line: Array
     """One tile long: a least-squares problem's weighted response, then its fit."""
     strip: Array
@@ -62,8 +64,10 @@ def allocate(
     # The padding keeps lines from falling on the same cache sets.
     length = (rows * width + 7) // 8 * 8 + 24
     dense = rows if row_effects else 0
+    count = -(-columns // width)
+    lines = _aligned(count * (REGRESSORS + k) + 2, length)
     return Workspace(
-        tiles=_aligned((-(-columns // width), REGRESSORS + k, length)),
+        tiles=lines[2:].reshape(count, REGRESSORS + k, length),
         width=width,
         column_effects=column_effects,
         row_loads=np.ones(rows),
@@ -74,17 +78,17 @@ def allocate(
         gram=np.zeros((dense, dense)),
         system=np.empty((k + dense, k + dense)),
         step=np.empty(k + dense),
-        line=_aligned((length,)),
-        strip=_aligned((width,)),
+        pull=np.zeros(k + dense),
+        line=lines[0],
+        strip=lines[1],
     )
 
 
-def _aligned(shape: tuple[int, ...]) -> Array:
-    """Return an empty array that starts on a 64-byte boundary."""
-    size = int(np.prod(shape))
-    raw = np.empty(size + 8)
+def _aligned(count: int, length: int) -> Array:
+    """Return empty lines that start on a 64-byte boundary."""
+    raw = np.empty(count * length + 8)
     skip = -raw.ctypes.data % 64 // 8
-    return raw[skip : skip + size].reshape(shape)
+    return raw[skip : skip + count * length].reshape(count, length)
 
 
 @kernel
