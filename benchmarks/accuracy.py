@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import Design, arguments, knn, repeat, rook, write_table
+from benchmarks.common import Z_90, Design, arguments, knn, repeat, rook, write_table
 from spreg_qr import Panel_IVQR_FE, simulate_panel
 
 
@@ -61,7 +61,7 @@ def _short_fit(
     sample = design.draw(rng)
     model = design.fit(sample, bias_correction=correction)
     errors = _errors(model, sample)
-    inside = np.abs(list(errors.values())) <= 1.644854 * model.std_err
+    inside = np.abs(list(errors.values())) <= Z_90 * model.std_err
     return errors | {"beta covered": inside[0], "rho covered": inside[1]}
 
 

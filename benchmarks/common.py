@@ -19,6 +19,7 @@ from tqdm import tqdm
 from spreg_qr import Panel_IVQR_FE, SpregQRWarning, simulate_panel
 
 RESULTS = Path(__file__).parents[1] / "docs" / "results"
+Z_90 = stats.norm.ppf(0.95)
 DEMAND = "np.log(sales) ~ np.log(price / cpi) + np.log(ndi / cpi)"
 
 ERRORS: dict[str, dict[str, Any]] = {

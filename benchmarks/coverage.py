@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.common import (
+    Z_90,
     Design,
     arguments,
     eigenvalues,
@@ -74,7 +75,7 @@ def covered(design: Design, rng: np.random.Generator, **options: Any) -> dict[st
     names = [*["beta", "rho", "lambda"][: model.k], "direct", "indirect", "total"]
     truth = [*[beta, rho, lam][: model.k], direct, total - direct, total]
     errors = np.append(model.betas, impacts[:3]) - truth
-    inside = np.abs(errors) <= 1.644854 * np.append(model.std_err, impacts[3:])
+    inside = np.abs(errors) <= Z_90 * np.append(model.std_err, impacts[3:])
     return dict(zip(names, inside, strict=True)) | {
         "robust set": model.confidence_set(LEVEL).contains(rho=rho, lam=lam),
         "over-id": model.overid.prob < 0.05,
@@ -162,7 +163,7 @@ def qml_errors(design: Design, rng: np.random.Generator) -> dict[str, float]:
     sample = design.draw(rng)
     model = design.fit(sample, method="qml", n_boot=99, seed=sample.seed)
     errors = model.betas.ravel() - list(sample.truth().values())[:2]
-    beta, rho = np.abs(errors) <= 1.644854 * model.std_err
+    beta, rho = np.abs(errors) <= Z_90 * model.std_err
     score = design.fit(sample).rho - sample.truth()["rho"]
     return {"qml": errors[1] ** 2, "score": score**2, "beta": beta, "rho": rho}
 

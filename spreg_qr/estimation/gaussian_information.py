@@ -5,9 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from spreg_qr._types import Array
-from spreg_qr.estimation.least_squares import free_shape
-from spreg_qr.estimation.log_determinant import needs_dense_algebra, probes
+from spreg_qr.estimation.gaussian_likelihood import effective_shape
+from spreg_qr.estimation.spatial_filter import loadings
 from spreg_qr.estimation.spatial_inverse import spatial_solver
+from spreg_qr.estimation.traces import needs_dense_algebra, probes
 from spreg_qr.panel.data import Panel
 from spreg_qr.panel.projection import within
 
@@ -26,7 +27,7 @@ def gaussian_information(
     quadratic in the errors, with the matrices F W S F^-1 and M F^-1.
     """
     w, m = panel.w, panel.m
-    n_periods, n_units = free_shape(panel) if transform else panel.y.shape
+    n_periods, n_units = effective_shape(panel, transform)
     spread, unfilter = spatial_solver(w, rho), spatial_solver(m, lam)
 
     def filtered(values: Array) -> Array:
@@ -44,7 +45,7 @@ def gaussian_information(
 
     expected_lag = w.lag(panel.y - spread(unfilter(residuals)))
     columns = filtered(np.concatenate([panel.x, [expected_lag]]))
-    columns = within(columns, panel.effects, 1 - lam * m.row_sums)
+    columns = within(columns, panel.effects, loadings(panel, np.array(lam)))
     rows = columns.reshape(len(columns), -1)
     sigma2 = np.vdot(residuals, residuals) / (n_periods * n_units)
 

@@ -4,8 +4,9 @@ import numpy as np
 from scipy import linalg
 
 from spreg_qr._types import Array
-from spreg_qr.estimation.least_squares import factorise_regression, free_shape
+from spreg_qr.estimation.least_squares import factorise_regression
 from spreg_qr.estimation.log_determinant import LogDeterminant
+from spreg_qr.estimation.spatial_filter import filtered
 from spreg_qr.panel.data import Panel, Weights
 from spreg_qr.panel.options import LIMIT
 
@@ -13,6 +14,11 @@ NODES = np.linspace(-1, 1, 101) * np.arctanh(LIMIT)
 """atanh of a parameter times the radius: closest where the Jacobian bends most."""
 
 _ROOT_STEPS = 7
+
+
+def effective_shape(panel: Panel, transform: bool) -> tuple[int, ...]:
+    """Return the numbers of periods and units that the likelihood counts."""
+    return (panel.free_periods, panel.free_units) if transform else panel.y.shape
 
 
 class Likelihood:
@@ -23,27 +29,11 @@ class Likelihood:
         self._drops_unit = transform and panel.effects.time
         if self._drops_unit:
             _check_row_sums(panel)
-        self.n_periods, n_units = free_shape(panel) if transform else panel.y.shape
+        self.n_periods, n_units = effective_shape(panel, transform)
         self.n_observations = self.n_periods * n_units
 
         basis, self._factor = factorise_regression(panel)
-        lagged = panel.m.lag(basis)
-        rows, lagged_rows = (
-            basis.reshape(len(basis), -1),
-            lagged.reshape(len(basis), -1),
-        )
-        cross = rows @ lagged_rows.T
-        # Coefficients of 1, lambda and lambda^2: first in the Gram matrix of F basis,
-        # then in each period's product of F basis with the loading F 1. The basis
-        # sums to zero within a period whenever the second is used.
-        self._gram = np.stack(
-            [np.eye(len(basis)), -cross - cross.T, lagged_rows @ lagged_rows.T]
-        )
-        sums = panel.m.row_sums
-        linear = -basis @ sums - lagged.sum(axis=-1)
-        self._loaded = np.stack([np.zeros_like(linear), linear, lagged @ sums])
-        self._loading_norm = np.array([len(sums), -2 * sums.sum(), sums @ sums])
-
+        self._columns = filtered(panel, basis)
         self._w = LogDeterminant(panel.w)
         self._m = self._w if panel.m is panel.w else LogDeterminant(panel.m)
         self._rhos = np.tanh(NODES) / panel.w.radius
@@ -70,12 +60,7 @@ class Likelihood:
 
     def _factors(self, lam: Array) -> Array:
         """Return the R factor of F (x, W y, y) net of the effects, for each lambda."""
-        powers = np.vander(lam, 3, increasing=True)
-        gram = np.tensordot(powers, self._gram, 1)
-        if self._panel.effects.time:
-            loaded = np.tensordot(powers, self._loaded, 1)
-            gram -= loaded @ loaded.mT / (powers @ self._loading_norm)[:, None, None]
-        return np.linalg.cholesky(gram).mT @ self._factor
+        return np.linalg.cholesky(self._columns.gram(lam)).mT @ self._factor
 
     def _best_rho(self, centre: Array, floor: Array) -> Array:
         """Take the best node, then the root of the score beside it."""

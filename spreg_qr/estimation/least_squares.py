@@ -27,7 +27,7 @@ def fit_least_squares(panel: Panel) -> LeastSquaresFit:
     Both error variances count the effects among the parameters.
     """
     basis, factor = factorise_regression(panel)
-    n_free = np.prod(free_shape(panel))
+    n_free = panel.free_periods * panel.free_units
     inverse = linalg.solve_triangular(factor[:-1, :-1], np.eye(len(factor) - 1))
     slopes = inverse @ factor[:-1, -1]
     variances = (inverse**2).sum(axis=1) * factor[-1, -1] ** 2 / (n_free - len(slopes))
@@ -41,11 +41,6 @@ def fit_least_squares(panel: Panel) -> LeastSquaresFit:
     return LeastSquaresFit(
         slopes[:-1], float(slopes[-1]), float(lam), np.sqrt([*variances, variance])
     )
-
-
-def free_shape(panel: Panel) -> tuple[int, int]:
-    """Return the numbers of periods and units that the effects leave free."""
-    return panel.n_periods - panel.effects.unit, panel.n_units - panel.effects.time
 
 
 def factorise_regression(panel: Panel) -> tuple[Array, Array]:

@@ -173,6 +173,5 @@ def _lowest(corners: Array) -> tuple[Array, Array]:
     best = np.round(values, 7).argmin(1)
     cells = np.arange(len(corners))
     position = np.stack([samples[best], along[cells, best]], axis=1)[:, flat:]
-    return np.sqrt(np.maximum(values[cells, best], 0.0)), np.round(
-        position * _STEPS
-    ) / _STEPS
+    lengths = np.sqrt(np.maximum(values[cells, best], 0.0))
+    return lengths, np.round(position * _STEPS) / _STEPS

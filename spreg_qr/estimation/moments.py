@@ -6,16 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from spreg_qr._types import Array
+from spreg_qr.estimation.batches import in_batches
 from spreg_qr.estimation.instruments import Design
 from spreg_qr.estimation.neighbour_scores import ScoreMoments
+from spreg_qr.estimation.parameter_space import ParameterSpace
 from spreg_qr.estimation.spatial_filter import (
     FilteredResponse,
-    ParameterSpace,
     filtered,
-    in_batches,
     loadings,
 )
-from spreg_qr.panel.data import Panel
 from spreg_qr.panel.options import Settings
 from spreg_qr.solver.gram import gram
 from spreg_qr.solver.regression import Solutions, solve
@@ -99,7 +98,7 @@ class Moments:
         )
 
     def _standardise(self, sums: _Sums, lam: Array) -> Evaluation:
-        squares, periods = sums.squares + _RIDGE, free_periods(self.panel)
+        squares, periods = sums.squares + _RIDGE, self.panel.free_periods
         v = squares / (self.panel.n_units * periods)
         partial_out = self.orthonormaliser(lam)[:, self.k :]
         linear = (partial_out @ sums.linear[..., None])[..., 0]
@@ -121,11 +120,6 @@ class Moments:
     def orthonormaliser(self, lam: Array) -> Array:
         """Return the triangular maps that make F X, then F Z, orthonormal."""
         return np.linalg.inv(np.linalg.cholesky(self.columns.gram(lam)))
-
-
-def free_periods(panel: Panel) -> int:
-    """Return T, less the one that the unit effects use up."""
-    return panel.n_periods - panel.effects.unit
 
 
 def _whiten(values: Array, variances: Array) -> Array:

@@ -10,7 +10,7 @@ from spreg_qr.estimation.fitted import Coefficients
 from spreg_qr.estimation.instruments import build_design
 from spreg_qr.estimation.log_determinant import LogDeterminant
 from spreg_qr.estimation.moments import Moments
-from spreg_qr.estimation.spatial_filter import ParameterSpace
+from spreg_qr.estimation.parameter_space import ParameterSpace
 from spreg_qr.estimation.step_one import StepOne
 from spreg_qr.panel.data import Panel, Weights
 from spreg_qr.panel.options import Settings

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.ndimage import minimum_filter
 
 from spreg_qr._types import Array
+from spreg_qr.estimation.batches import in_batches
 from spreg_qr.estimation.cutting_planes import descend
-from spreg_qr.estimation.moments import free_periods
 from spreg_qr.estimation.problem import Estimate, Problem
-from spreg_qr.estimation.spatial_filter import in_batches, loadings
+from spreg_qr.estimation.spatial_filter import loadings
 from spreg_qr.panel.data import Weights
 from spreg_qr.solver.regression import Solutions, check_loss
 
@@ -112,7 +112,7 @@ def estimate_qml(problem: Problem, tau: float, n_jobs: int = 1) -> Estimate:
     others = [share for share in others if np.abs(share - best).max() > _SAME_MINIMUM]
 
     point = best * space.limits
-    ratio = 2 * free_periods(panel) * (np.hstack(objective.values) - minima[0][1])
+    ratio = 2 * panel.free_periods * (np.hstack(objective.values) - minima[0][1])
     columns = dict(zip(space.names, np.vstack(objective.points).T, strict=True))
     return problem.estimate(
         tau,

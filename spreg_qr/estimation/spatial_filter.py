@@ -1,45 +1,11 @@
 """The data after the filter F = I - lambda M, for many values of lambda at once."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TypeVar
-
 import numpy as np
 
 from spreg_qr._compile import kernel
-from spreg_qr._parallel import parallel_map
 from spreg_qr._types import Array
 from spreg_qr.panel.data import Panel
-from spreg_qr.panel.options import LIMIT, Settings
 from spreg_qr.panel.projection import within
-
-Result = TypeVar("Result")
-
-_CELLS_PER_BATCH = 40_000
-_FEW_POINTS = 4
-_CELLS_PER_FEW = 130_000
-_CELLS_WORTH_THREADS = 500_000
-
-
-@dataclass(frozen=True, eq=False)
-class ParameterSpace:
-    """The spatial parameters that are searched, and how far each may go."""
-
-    names: tuple[str, ...]
-    limits: Array
-
-    @classmethod
-    def of(cls, panel: Panel, settings: Settings) -> "ParameterSpace":
-        radii = {"rho": panel.w.radius} if settings.has_rho else {}
-        if settings.has_lambda:
-            radii["lambda"] = panel.m.radius
-        return cls(tuple(radii), LIMIT / np.array(list(radii.values())))
-
-    def split(self, points: Array) -> tuple[Array, Array]:
-        """Return rho and lambda at each point; one that the model lacks is zero."""
-        named = dict(zip(self.names, np.moveaxis(points, -1, 0), strict=True))
-        zero = np.zeros(points.shape[:-1])
-        return named.get("rho", zero), named.get("lambda", zero)
 
 
 @kernel
@@ -138,17 +104,3 @@ class FilteredResponse:
 def loadings(panel: Panel, lam: Array) -> Array:
     """Return F 1, each unit's share of a period effect, for each lambda."""
     return 1.0 - lam[..., None] * panel.m.row_sums
-
-
-def in_batches(
-    task: Callable[[Array], Result], points: Array, cells: int, n_jobs: int = 1
-) -> list[Result]:
-    """Run ``task`` on runs of points that fit the cache, ``cells`` to a point.
-
-    The runs do not depend on ``n_jobs``, so neither do the results.
-    """
-    size = max(1, _CELLS_PER_BATCH // cells, min(_FEW_POINTS, _CELLS_PER_FEW // cells))
-    batches = [points[i : i + size] for i in range(0, len(points), size)]
-    if n_jobs == 1 or cells * len(points) < _CELLS_WORTH_THREADS:
-        return [task(batch) for batch in batches]
-    return list(parallel_map(task, batches, n_jobs, threads=True))

@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 
 from spreg_qr._types import Array
+from spreg_qr.estimation.batches import in_batches
 from spreg_qr.estimation.problem import Estimate, Problem, check_instrument_count
 from spreg_qr.estimation.search import basin_bottoms
-from spreg_qr.estimation.spatial_filter import in_batches
 from spreg_qr.estimation.step_one import StepOne, Summary
 from spreg_qr.solver.regression import TIGHT
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc
 
-from spreg_qr.estimation.moments import free_periods
 from spreg_qr.estimation.spatial_filter import loadings
 from spreg_qr.inference.fit import Fit
 from spreg_qr.panel.data import Effects
@@ -66,7 +65,7 @@ def first_stage_f(fit: Fit) -> float | None:
     explained = np.tensordot(basis, columns[-1], 2)
     rest = columns[-1] - np.tensordot(explained, basis, 1)
     if settings.robust is None:
-        free = free_periods(panel) * (panel.n_units - panel.effects.time) - len(basis)
+        free = panel.free_periods * panel.free_units - len(basis)
         variance = np.eye(len(basis) - k) * np.vdot(rest, rest) / max(free, 1)
     else:
         by_unit = np.einsum("jtn,tn->jn", basis[k:], rest)

@@ -6,14 +6,13 @@ import numpy as np
 from scipy import linalg
 
 from spreg_qr._types import Array
-from spreg_qr.estimation.log_determinant import needs_dense_algebra, power_traces
 from spreg_qr.estimation.spatial_inverse import (
     fills_in,
     multiplicand,
     sparse_lu,
     spatial_solver,
 )
-from spreg_qr.panel.arguments import IMPACT_METHODS, read_choice
+from spreg_qr.estimation.traces import needs_dense_algebra, power_traces
 from spreg_qr.panel.data import Term, Weights
 
 _COMPLEX_STEP = 1e-6
@@ -77,7 +76,6 @@ def multipliers(w: Weights, rho: float, max_order: int, method: str) -> Multipli
     The methods differ in the direct multiplier alone. "simple" counts a variable's
     own coefficient as direct and all else as indirect, as spreg does.
     """
-    method = read_choice("spat_impacts", method, IMPACT_METHODS)
     direct: Array
     slope: Array
     if method == "simple":

@@ -3,7 +3,6 @@
 import numpy as np
 
 from spreg_qr._types import Array
-from spreg_qr.estimation.moments import free_periods
 from spreg_qr.estimation.problem import Estimate, Problem
 from spreg_qr.estimation.spatial_filter import loadings
 from spreg_qr.estimation.spatial_inverse import solve_spatial
@@ -27,7 +26,7 @@ def score_influence(
     quadratic = np.zeros((k, len(moments.neighbours.names)))
     linear, steps = beta, np.zeros((k, 2))
     if near is not None:
-        periods = free_periods(panel)
+        periods = panel.free_periods
         v = np.vdot(estimate.scores, estimate.scores) / (panel.n_units * periods)
         profiled = to_orthonormal[k:] @ (unit - jacobian @ beta) / np.sqrt(v)
         gain = -np.linalg.solve(

@@ -179,12 +179,11 @@ class PanelModel(Reported):
         values = {name: getattr(self, name).ravel() for name in names}
         values |= {"mu_i": self.mu_i[unit, 0], "psi_t": self.psi_t[period, 0]}
         ids = {
-            "unit" if labels.units.name is None else labels.units.name: labels.units[
-                unit
-            ],
-            "time"
-            if labels.periods.name is None
-            else labels.periods.name: labels.periods[period],
+            default if index.name is None else index.name: index
+            for default, index in [
+                ("unit", labels.units[unit]),
+                ("time", labels.periods[period]),
+            ]
         }
         # An id column called "y" or "u" keeps its name, so that merging works.
         return pd.DataFrame(

@@ -1,6 +1,7 @@
 """One model at many quantiles."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -62,9 +63,11 @@ def quantile_process(
     # The solver releases the interpreter's lock, but small fits are mostly Python.
     threads = model.n >= _CELLS_WORTH_THREADS
     label = "Quantiles" if settings.progress else None
-    task = partial(fit_at, model._fit.problem, n_jobs=1)
-    refits = parallel_map(task, new, n_jobs, threads=threads, progress=label)
-    fits = {model.tau: model._fit} | dict(zip(new, refits, strict=True))
+    problem, fits = model._fit.problem, {model.tau: model._fit}
+    task = partial(fit_at, problem, n_jobs=1)
+    for fit in parallel_map(task, new, n_jobs, threads=threads, progress=label):
+        # Another process returns its own copy of the problem; one is enough.
+        fits[fit.estimate.tau] = replace(fit, problem=problem)
     with one_blas_thread():
         process = QuantileProcess._of(model, [fits[tau] for tau in taus])
     for text, category in process._warnings:

@@ -24,6 +24,14 @@ def read_flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
+def read_number(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be one number, not {value!r}.")
+    if not np.isfinite(float(value)):
+        raise ValueError(f"{name} must be finite, not {value}.")
+    return float(value)
+
+
 def read_count(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be a whole number, not {value!r}.")

@@ -90,6 +90,16 @@ class Panel:
     def n_units(self) -> int:
         return self.y.shape[1]
 
+    @property
+    def free_periods(self) -> int:
+        """T, less the one that the unit effects use up."""
+        return self.n_periods - self.effects.unit
+
+    @property
+    def free_units(self) -> int:
+        """N, less the one that the period effects use up."""
+        return self.n_units - self.effects.time
+
     def select_periods(self, periods: slice) -> "Panel":
         """Return the panel on a run of periods, without checking it again."""
         return replace(

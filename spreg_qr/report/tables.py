@@ -68,22 +68,18 @@ def side_by_side(
     caption: str, columns: Mapping[str, pd.DataFrame], names: Sequence[str]
 ) -> Table:
     """Set ``output`` frames in columns, each standard error under its estimate."""
-    found = [
-        dict(
-            zip(
-                f["var_names"],
-                map(_stacked, f["coefficients"], f["std_err"]),
-                strict=True,
-            )
-        )
-        for f in columns.values()
-    ]
+    found = [_cells_by_name(output) for output in columns.values()]
     rows = []
     for name in names:
         cells = [column.get(name, ("", "")) for column in found]
         values, errors = zip(*cells, strict=True)
         rows += [(name, *values), ("", *errors)]
     return Table(caption, ("Variable", *columns), rows)
+
+
+def _cells_by_name(output: pd.DataFrame) -> dict[str, tuple[str, str]]:
+    cells = map(_stacked, output["coefficients"], output["std_err"])
+    return dict(zip(output["var_names"], cells, strict=True))
 
 
 def _stacked(value: float, error: float) -> tuple[str, str]:

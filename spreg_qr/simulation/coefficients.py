@@ -1,12 +1,12 @@
 """The coefficients of a simulated panel, as functions of the quantile."""
 
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from spreg_qr._types import Array
+from spreg_qr.panel.arguments import read_number
 from spreg_qr.simulation.laws import Curve
 
 Coefficient = float | Curve
@@ -35,14 +35,6 @@ class Coefficients:
         if self.hetero_x:
             slopes[0] += self.hetero_x * self.error_quantile(ranks)
         return slopes
-
-
-def read_number(name: str, value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real):
-        raise TypeError(f"{name} must be one number, not {value!r}.")
-    if not np.isfinite(float(value)):
-        raise ValueError(f"{name} must be finite, not {value}.")
-    return float(value)
 
 
 def read_coefficient(name: str, value: Any) -> Coefficient:

@@ -43,10 +43,8 @@ class Scorer:
     def __call__(self, y: Array, x: Array, loadings: Array) -> tuple[Array, Array]:
         """Take what `solve` takes. It is fastest if y and x have no period means."""
         count, k, n_periods, n_units = x.shape
-        few = self._tolerance < LOOSE or n_units < _UNITS_PER_COEFFICIENT * (
-            k + n_periods
-        )
-        if few or not self._effects.unit:
+        few = n_units < _UNITS_PER_COEFFICIENT * (k + n_periods)
+        if few or self._tolerance < LOOSE or not self._effects.unit:
             return self._in_full(y, x, loadings)
         if (thread := get_ident()) not in self._screens:
             self._screens[thread] = _Screen(x.shape[1:], self._tau, self._effects.time)

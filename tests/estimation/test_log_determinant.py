@@ -4,7 +4,8 @@ from functools import cache
 import numpy as np
 import pytest
 
-from spreg_qr.estimation.log_determinant import LogDeterminant, power_traces
+from spreg_qr.estimation.log_determinant import LogDeterminant
+from spreg_qr.estimation.traces import power_traces
 from tests.estimation import graphs
 
 POINTS = np.array([-0.99, -0.62, 0.0, 0.03, 0.47, 0.9, 0.99])

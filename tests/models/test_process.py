@@ -1,10 +1,17 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from spreg_qr import ExtremeQuantileWarning, quantile_process, simulate_panel
+from spreg_qr import (
+    ExtremeQuantileWarning,
+    QuantileProcess,
+    quantile_process,
+    simulate_panel,
+)
 from spreg_qr.inference.process import uniform_critical_value
 from tests.support import fit, quietly, rook
 
@@ -40,6 +47,19 @@ def test_n_jobs_changes_nothing():
         quietly(quantile_process, model, TAUS, n_jobs=n) for n in (1, 2)
     )
     assert serial.summary == parallel.summary
+
+
+def test_a_list_of_models_makes_the_same_process():
+    models = [fit(SAMPLE, tau, model="lag") for tau in TAUS]
+    process = QuantileProcess(models)
+    assert process.summary == quietly(quantile_process, models[1], TAUS).summary
+    assert list(process.models.values()) == models
+
+
+def test_the_models_can_be_first_read_after_pickling():
+    process = quietly(quantile_process, fit(SAMPLE, model="lag"), TAUS)
+    copy = pickle.loads(pickle.dumps(process))
+    assert copy.models[0.75].summary == fit(SAMPLE, 0.75, model="lag").summary
 
 
 def test_the_constancy_test_is_the_wald_test():

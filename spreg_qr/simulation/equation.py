@@ -1,0 +1,103 @@
+"""The structural equation of a simulated panel: its solution and its crossings."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from spreg_qr._types import Array
+from spreg_qr._warn import warn
+from spreg_qr.estimation.spatial_inverse import spatial_solver
+from spreg_qr.exceptions import ConvergenceError, SpregQRWarning
+from spreg_qr.panel.data import Weights
+from spreg_qr.simulation.coefficients import (
+    Coefficients,
+)
+
+_CHECKED_QUANTILES = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
+_NEGLIGIBLE_SHARE = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Equation:
+    """The structural equation, on T x N arrays."""
+
+    true: Coefficients
+    w: Weights
+    m: Weights
+    x: Array
+    scale: Array
+
+    def filter(self, values: Array) -> Array:
+        return values - self.true.lam * self.m.lag(values) if self.true.lam else values
+
+    def exogenous_part(self, ranks: Array, filtered_x: Array) -> Array:
+        noise = self.scale * self.true.error_quantile(ranks)
+        return (filtered_x * self.true.beta_at(ranks)).sum(axis=0) + noise
+
+    def solve(self, ranks: Array, effects: Array) -> Array:
+        """Return y."""
+        rho = self.true.rho_at(ranks)
+        _check_stable("rho", rho, self.w, "w")
+        _check_stable("lam", np.array(self.true.lam), self.m, "m")
+        centre = (rho.min() + rho.max()) / 2
+        spread = spatial_solver(self.w, centre)
+        unfilter = spatial_solver(self.m, self.true.lam)
+        shocks = self.exogenous_part(ranks, self.filter(self.x))
+        start = spread(effects + unfilter(shocks))
+        if rho.min() == rho.max():
+            return start
+
+        # The system at the central rho preconditions that with a rho for each row.
+        def apply(flat: Array) -> Array:
+            excess = (rho - centre) * self.filter(self.w.lag(flat.reshape(rho.shape)))
+            return flat - spread(unfilter(excess)).ravel()
+
+        system = LinearOperator((rho.size, rho.size), apply, dtype=float)
+        y, failed = gmres(system, start.ravel(), rtol=1e-12, maxiter=50)
+        if failed:
+            raise ConvergenceError(
+                "The system for y is close to singular. Narrow the range of rho(tau), "
+                "or move lam away from its edge."
+            )
+        return y.reshape(rho.shape)
+
+    def wrong_side(self, y: Array, ranks: Array) -> Array:
+        """Return the share of rows that each checked quantile puts on the wrong side.
+
+        A row should lie below the true tau-quantile just when its U is below tau.
+        """
+        lagged, filtered_x = self.filter(self.w.lag(y)), self.filter(self.x)
+
+        def right_side(at: Array) -> Array:
+            return self.true.rho_at(at) * lagged + self.exogenous_part(at, filtered_x)
+
+        own = right_side(ranks)
+        return np.array(
+            [
+                np.mean((own - right_side(tau)) * (ranks - tau) < 0)
+                for tau in _CHECKED_QUANTILES.reshape(-1, 1, 1)
+            ]
+        )
+
+
+def warn_of_crossing(shares: Array) -> None:
+    worst = shares.argmax()
+    if shares[worst] > _NEGLIGIBLE_SHARE:
+        warn(
+            f"The true quantiles cross: {shares[worst]:.1%} of the rows lie on the "
+            f"wrong side of that at tau = {_CHECKED_QUANTILES[worst]}, so truth(tau) "
+            "is not what a quantile regression estimates. Let rho, beta and hetero_x "
+            "vary less, or make x positive, as with x_law=stats.uniform(0, 4).",
+            SpregQRWarning,
+        )
+
+
+def _check_stable(name: str, values: Array, weights: Weights, source: str) -> None:
+    size = np.abs(values).max()
+    if size * weights.radius >= 1:
+        raise ValueError(
+            f"{name} reaches {size:.4g} in size, but must stay below "
+            f"{1 / weights.radius:.4g}, one over the spectral radius of {source}. "
+            f"Make it smaller, or row-standardise {source}."
+        )
