@@ -13,6 +13,9 @@ from spreg_qr import Panel_IVQR_FE, datasets
 
 _STEPS = np.linspace(-1, 1, 199)
 _SMALL = {"side": 7, "periods": 5}
+_SCREENED = {"side": 24, "periods": 5}
+# Tighter than the search's own, which also turns the screening of units off.
+_TOLERANCE = 1e-4
 
 # Each entry: the design, what differs from it, and its share of --reps.
 CASES: dict[str, tuple[Design, dict[str, Any], float]] = {
@@ -48,19 +51,26 @@ CASES: dict[str, tuple[Design, dict[str, Any], float]] = {
         {"rho": 0.7, "lam": -0.2, "beta": 0.1},
         0.1,
     ),
+    "Screened, two minima, 576 x 5": (
+        Design("sarar", "rook", "normal", **_SCREENED),
+        {"rho": 0.7, "lam": -0.2, "beta": 0.1},
+        0.2,
+    ),
+    "Screened, Cauchy errors, 576 x 5": (
+        Design("sarar", "rook", "Cauchy", 0.25, **_SCREENED),
+        {},
+        0.2,
+    ),
 }
 
 
 def excess(model: Panel_IVQR_FE) -> dict[str, float]:
-    """Return how far the model's S lies above the grid's least."""
-    moments = model._fit.problem.moments
-    limits = moments.space.limits
-    grid = np.array(list(product(_STEPS, repeat=len(limits)))) * limits
-    least = (moments.evaluate(grid, model.tau).iid ** 2).sum(1).min()
-    return {
-        "excess": model.profile["objective"].min() - least,
-        "points": len(model.profile),
-    }
+    """Return how far S at the estimate lies above the grid's least."""
+    moments, point = model._fit.problem.moments, model._fit.estimate.point
+    grid = np.array(list(product(_STEPS, repeat=len(point)))) * moments.space.limits
+    found = moments.evaluate(np.vstack([point, grid]), model.tau, _TOLERANCE)
+    squares = (found.iid**2).sum(1)
+    return {"excess": squares[0] - squares[1:].min(), "points": len(model.profile)}
 
 
 def _simulated(

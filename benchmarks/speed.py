@@ -28,10 +28,11 @@ from spreg_qr import (
 Row = dict[str, str]
 
 _FIRST_FIT = """
-import time
+import os, time
 import spreg
 from libpysal.weights import lat2W
-w = lat2W(7, 7)
+w = lat2W(*[int(os.environ["SIDE"])] * 2)
+w.transform = "r"
 start = time.perf_counter()
 import spreg_qr
 s = spreg_qr.simulate_panel(w, 5, seed=1)
@@ -165,14 +166,18 @@ def scaling_rows() -> list[Row]:
 
 
 def start_up_rows() -> list[Row]:
-    with tempfile.TemporaryDirectory() as cache:
-        first, *later = (_python(_FIRST_FIT, NUMBA_CACHE_DIR=cache) for _ in range(4))
-    return [
-        _row(
-            "Import and first fit, with compilation", _time(first), "15 s", first <= 15
-        ),
-        _row("The same in a later process", _time(min(later)), "1 s", min(later) <= 1),
-    ]
+    """The larger panel also compiles the screening of units."""
+    rows = []
+    for side in (7, 24):
+        with tempfile.TemporaryDirectory() as cache:
+            run = partial(_python, _FIRST_FIT, NUMBA_CACHE_DIR=cache, SIDE=str(side))
+            first, later = run(), min(run() for _ in range(3))
+        work = f"Import and first fit, {side**2} x 5, with compilation"
+        rows += [
+            _row(work, _time(first), "15 s", first <= 15),
+            _row("The same in a later process", _time(later), "1 s", later <= 1),
+        ]
+    return rows
 
 
 def hardware() -> str:
