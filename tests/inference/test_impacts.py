@@ -103,8 +103,3 @@ def test_order_of_units_does_not_matter(kind, n):
     second = impacts(graphs.shuffled(w), TERMS, BETA, 0.8, "full")
     np.testing.assert_allclose(first.values, second.values, rtol=0, atol=1e-8)
     np.testing.assert_allclose(first.gradient, second.gradient, rtol=0, atol=1e-8)
-
-
-def test_unknown_method():
-    with pytest.raises(ValueError, match=r"spat_impacts='exact' .* 'full'"):
-        impacts(graphs.weights("rook", 49), TERMS, BETA, 0.5, "exact")

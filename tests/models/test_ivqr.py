@@ -108,6 +108,13 @@ def test_impacts_and_their_errors_follow_the_dense_formula():
     assert "IMPACTS" not in fit(SAMPLE, spat_impacts=None).summary
 
 
+def test_an_unknown_impact_method_is_refused():
+    with pytest.raises(ValueError, match=r"spat_impacts='exact' .* 'full'"):
+        fit(SAMPLE, spat_impacts="exact")
+    with pytest.raises(ValueError, match=r"method='exact' .* 'full'"):
+        fit(SAMPLE, model="lag").impacts("exact")
+
+
 def test_a_pickled_model_still_works():
     model = fit(SAMPLE, model="lag")
     copy = pickle.loads(pickle.dumps(model))
