@@ -31,7 +31,9 @@ class ScoreMoments:
         n = panel.n_units
         halves = [sparse.triu(p + p.T, 1, format="coo") for p in named.values()]
         keys = [half.row.astype(np.int64) * n + half.col for half in halves]
-        pairs = np.unique(np.concatenate([np.zeros(0, np.int64), *keys]))
+        # np.unique hashes, which is far slower than this on millions of pairs.
+        pairs = np.sort(np.concatenate([np.zeros(0, np.int64), *keys]))
+        pairs = pairs[np.diff(pairs, prepend=-1) > 0]
         self._first = (pairs // n).astype(np.uint32)
         self._second = (pairs % n).astype(np.uint32)
         weights = np.zeros((len(named), len(pairs)))

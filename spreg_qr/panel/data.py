@@ -8,6 +8,8 @@ from scipy import sparse
 
 from spreg_qr._types import Array
 
+_TOO_WIDE_TO_TRANSPOSE = 8_192
+
 
 @dataclass(frozen=True, eq=False)
 class Weights:
@@ -25,7 +27,12 @@ class Weights:
     def lag(self, values: Array) -> Array:
         """Return the spatial lag along the last axis, which runs over units."""
         rows = values.reshape(-1, values.shape[-1])
-        return np.ascontiguousarray((self.matrix @ rows.T).T).reshape(values.shape)
+        if rows.shape[1] < _TOO_WIDE_TO_TRANSPOSE:
+            return np.ascontiguousarray((self.matrix @ rows.T).T).reshape(values.shape)
+        out = np.empty(rows.shape)
+        for lagged, row in zip(out, rows, strict=True):
+            lagged[:] = self.matrix @ row
+        return out.reshape(values.shape)
 
 
 @dataclass(frozen=True)

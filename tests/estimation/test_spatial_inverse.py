@@ -59,3 +59,16 @@ def test_a_singular_system_is_an_error():
 @pytest.mark.parametrize("kind", ["rook", "knn", "islands", "random"])
 def test_only_random_links_fill_in_whatever_the_order(kind):
     assert fills_in(graphs.shuffled(graphs.weights(kind, 2500))) == (kind == "random")
+
+
+@pytest.mark.parametrize("kind", ["rook", "binary", "islands"])
+@pytest.mark.parametrize("scaled", [-0.3, 0.5])
+def test_a_few_rows_of_a_large_map_need_no_factor(kind, scaled, monkeypatch):
+    monkeypatch.setattr(spatial_inverse, "spatial_solver", None)
+    w = graphs.weights(kind, 10_000)
+    truth = np.random.default_rng(0).normal(size=(2, 2, 10_000))
+    lagged = (w.matrix @ truth.reshape(4, -1).T).T.reshape(truth.shape)
+    np.testing.assert_allclose(w.lag(truth), lagged, rtol=0, atol=1e-14)
+    parameter = scaled / w.radius
+    found = solve_spatial(w, parameter, truth - parameter * lagged)
+    np.testing.assert_allclose(found, truth, rtol=0, atol=1e-14)
