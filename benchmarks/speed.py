@@ -86,7 +86,7 @@ def solver_rows() -> list[Row]:
             "N x T": f"{n:,} x {periods}",
             "`fit_quantile`": _time(seconds),
             "`rq.fit.sfn`": _time(r.seconds),
-            "Ratio": f"{ratio:.0f}",
+            "Ratio": f"{ratio:.1f}",
             "Target": f"{target}, {'met' if ratio >= target else '**missed**'}",
         }
         for name, run in (("HiGHS", run_highs), ("statsmodels", run_statsmodels)):
