@@ -24,25 +24,30 @@ _known_to_fill_in: WeakKeyDictionary[Weights, bool] = WeakKeyDictionary()
 
 def solve_spatial(weights: Weights, parameter: float, values: Array) -> Array:
     """Return (I - parameter W)^-1 applied along the last axis, which is units."""
-    steps = _series_steps(weights, parameter)
-    n_units = values.shape[-1]
-    # On a map, one factorisation costs about 5 sqrt(N) products with W.
-    if is_dense(weights) or steps * values.size / n_units > 5 * np.sqrt(n_units):
+    rows = np.asarray(values, dtype=float).reshape(-1, values.shape[-1])
+    steps = _series_steps(weights, parameter, len(rows))
+    if steps is None:
         return spatial_solver(weights, parameter)(values)
-    rows = np.asarray(values, dtype=float).reshape(-1, n_units)
     scaled, out = parameter * weights.matrix, rows.copy()
     for total, row in zip(out, rows, strict=True):
-        for _ in range(int(steps)):
+        for _ in range(steps):
             np.add(row, scaled @ total, out=total)
     return out.reshape(values.shape)
 
 
-def _series_steps(weights: Weights, parameter: float) -> float:
-    """Return how many powers of parameter W sum to the inverse within rounding."""
+def _series_steps(weights: Weights, parameter: float, n_rows: int) -> int | None:
+    """Return how many powers of parameter W sum to the inverse within rounding.
+
+    None if the series may diverge, or would be slower than a factorisation.
+    """
+    if is_dense(weights):
+        return None
     norm = abs(parameter) * abs(weights.matrix).sum(1).max()
     if not 0 < norm < 1:
-        return np.inf
-    return float(np.ceil(np.log(np.finfo(float).eps * (1 - norm)) / np.log(norm)))
+        return None
+    steps = int(np.ceil(np.log(np.finfo(float).eps * (1 - norm)) / np.log(norm)))
+    # On a map, one factorisation costs about 5 sqrt(N) products with W.
+    return steps if steps * n_rows <= 5 * np.sqrt(len(weights.row_sums)) else None
 
 
 def spatial_solver(weights: Weights, parameter: float) -> Solver:
