@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage
 
-from benchmarks.common import Design, knn, repeat, run
+from benchmarks.common import Design, knn, repeat, run, says
 from spreg_qr import Panel_IVQR_FE
 
 _SMALL = {"side": 7, "periods": 5}
 _LARGE = {"side": 30, "periods": 5}
-# Tighter than the search's own, so that each point starts from a linear programme.
+# Tighter than the search's own, so that each point starts from a linear programme,
+# and corrected scores are solved to a tenth of the usual error.
 _TOLERANCE = 1e-4
 _POINTS = {1: (199, 151), 2: (25, 20, 48)}
 """For one and two parameters, the points on an axis of each grid in turn."""
@@ -45,6 +46,7 @@ CASES: dict[str, tuple[Design, dict[str, Any], float]] = {
     "Lag, Cauchy errors, 900 x 5": (Design("lag", "rook", "Cauchy", **_LARGE), {}, 0.5),
     "SARAR, 900 x 5": (Design("sarar", "rook", "normal", 0.25, **_LARGE), {}, 0.75),
     "Lag, 3,025 x 10": (Design("lag", "rook", "varying", 0.75, side=55), {}, 0.25),
+    "SARAR, 3,025 x 10": (Design("sarar", "rook", "normal", side=55), {}, 0.1),
 }
 
 
@@ -77,7 +79,8 @@ def _gap(
     model = design.fit(design.draw(rng, **changes), spat_impacts=None)
     exact = _exact_mean(model)
     gaps = (model.betas[-len(exact) :, 0] - exact) / model.std_err[-len(exact) :]
-    return {"gap": np.abs(gaps).max(), "points": len(model.profile)}
+    silent = not says(model, "confidence_set()") and not says(model, "second solution")
+    return {"gap": np.abs(gaps).max(), "points": len(model.profile), "silent": silent}
 
 
 def search_table(options: argparse.Namespace) -> list[dict[str, str]]:
@@ -93,6 +96,9 @@ def search_table(options: argparse.Namespace) -> list[dict[str, str]]:
             "Panels": name,
             "Count": str(len(runs)),
             "Within 0.2": str((runs["gap"] <= 0.2).sum()),
+            "Beyond, with no warning": str(
+                ((runs["gap"] > 0.2) & runs["silent"]).sum()
+            ),
             "Median gap": f"{runs['gap'].median():.2f}",
             "Largest gap": f"{runs['gap'].max():.2f}",
             "Median points": f"{runs['points'].median():.0f}",

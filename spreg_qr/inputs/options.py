@@ -26,6 +26,7 @@ from spreg_qr.panel.settings import (
     Instrument,
     ModelName,
     Robust,
+    Search,
     Settings,
 )
 
@@ -48,6 +49,7 @@ def read_settings(
     n_jobs: Any,
     progress: Any,
     smooth: Any,
+    search: Any,
 ) -> Settings:
     """Check the user's options, each alone and against each other."""
     model = read_choice("model", model, get_args(ModelName))
@@ -70,8 +72,10 @@ def read_settings(
         raise ValueError(
             'bias_correction="rank" changes the moments of method="score", and '
             f'"{method}" has none. '
-            ' Use method="score", or bias_correction="jackknife".'
+            'Use method="score", or bias_correction="jackknife".'
         )
+    smooth = read_flag("smooth", smooth)
+    fine = read_choice("search", search, get_args(Search)) == "fine"
     return Settings(
         tau=read_tau(tau),
         model=model,
@@ -86,7 +90,8 @@ def read_settings(
         seed=_read_seed(seed),
         n_jobs=read_jobs(n_jobs),
         progress=read_flag("progress", progress),
-        smooth=read_flag("smooth", smooth),
+        smooth=smooth,
+        fine_search=fine and smooth and accepts.corrections,
         wx_vars=_read_wx_vars(wx_vars, smooth),
         rank_correction=correction if ranks and accepts.corrections else None,
     )

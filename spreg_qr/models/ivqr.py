@@ -38,6 +38,7 @@ from spreg_qr.panel.settings import (
     Missing,
     ModelName,
     Robust,
+    Search,
     SpatImpacts,
 )
 from spreg_qr.report import plots, quantile_summary
@@ -114,6 +115,9 @@ class Panel_IVQR_FE(PanelModel):
         Whether "score" reports the mean over the lowest basin of its objective, which
         is steadier than the minimum. False is the procedure of version 0.1.0, in its
         standard errors, bootstrap and tests too.
+    search : {"fine", "coarse"}, default "fine"
+        How closely that mean is computed. "coarse" is faster on small panels, can be
+        off by a few tenths of a standard error, and gives the numbers of version 0.2.0.
     bias_correction : {"auto", "rank", "jackknife", None}, default "auto"
         How to remove the O(1/T) bias that unit effects cause. "rank" corrects the rank
         scores; "auto" does that if N >= 20 T and the method is "score". Both also
@@ -223,6 +227,7 @@ class Panel_IVQR_FE(PanelModel):
         cluster: ArrayInput | str | None = None,
         n_boot: int = 199,
         smooth: bool = True,
+        search: Search = "fine",
         bias_correction: BiasCorrection | None = "auto",
         spat_impacts: SpatImpacts = "full",
         seed: Seed = None,
@@ -257,6 +262,7 @@ class Panel_IVQR_FE(PanelModel):
             n_jobs=n_jobs,
             progress=progress,
             smooth=smooth,
+            search=search,
         )
         vm, latex = read_flag("vm", vm), read_flag("latex", latex)
         request = Request(

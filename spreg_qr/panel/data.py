@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Literal
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -20,13 +21,9 @@ ALL_TERMS = "{} (all terms)"
 _CACHED_VALUES = 50_000
 DENSE_SHARE = 0.1
 """From this share of links, dense algebra is the faster."""
+_KEPT_SHARE = 2 / 3
+"""From this share a dense copy is the smaller, and is kept."""
 _FEW_ROWS = 8
-
-
-def for_products(matrix: sparse.csr_array) -> sparse.csr_array | Array:
-    """Return a matrix in the form that multiplies many vectors faster."""
-    dense = matrix.nnz >= DENSE_SHARE * matrix.shape[0] ** 2
-    return matrix.toarray() if dense else matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,13 +39,34 @@ class Weights:
     def has_equal_row_sums(self) -> bool:
         return bool(np.ptp(self.row_sums) <= 1e-10 * self.radius)
 
+    @property
+    def for_products(self) -> sparse.csr_array | Array:
+        """The matrix in the form that multiplies many vectors faster. Read it only."""
+        if self._share >= _KEPT_SHARE:
+            return self._dense
+        return self.matrix.toarray() if self._share >= DENSE_SHARE else self.matrix
+
+    @property
+    def _share(self) -> float:
+        return self.matrix.nnz / self.matrix.shape[0] ** 2
+
+    @cached_property
+    def _dense(self) -> Array:
+        dense = self.matrix.toarray()
+        dense.flags.writeable = False
+        return dense
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_dense"}
+
     def in_period(self, period: int) -> "Weights":
         return self
 
     def lag(self, values: Array) -> Array:
         """Return the spatial lag along the last axis, which runs over units."""
         rows = values.reshape(-1, values.shape[-1])
-        matrix = for_products(self.matrix) if len(rows) > _FEW_ROWS else self.matrix
+        many = len(rows) > _FEW_ROWS or self._share >= _KEPT_SHARE
+        matrix = self.for_products if many else self.matrix
         if isinstance(matrix, np.ndarray):
             return (rows @ matrix.T).reshape(values.shape)
         # A sparse product transposes its rows, which is slow beyond the cache.

@@ -12,6 +12,7 @@ MethodName = Literal["score", "three_step", "qml"]
 Instrument = Literal["wx", "scores", "y_lag", "wy_lag"]
 Robust = Literal["cluster", "bootstrap"]
 BiasCorrection = Literal["auto", "rank", "jackknife"]
+Search = Literal["fine", "coarse"]
 Dynamic = Literal["y", "wy", "both"]
 Common = Literal["rho", "lambda", "both"]
 ImpactMethod = Literal["simple", "full", "power"]
@@ -72,11 +73,12 @@ class Settings(SpatialTerms):
     seed: int
     n_jobs: int
     progress: bool
-    # The defaults from here on are what results stored by 0.1.0 were fitted with.
+    # The defaults from here on are what results stored without them were fitted with.
     smooth: bool = False
     rank_correction: Literal["auto", "rank"] | None = None
     """Either also turns on the correction for Nickell's bias in a dynamic model."""
     wx_vars: Literal["auto", "all"] | tuple[str, ...] = "all"
+    fine_search: bool = False
 
     @property
     def lags_time(self) -> bool:

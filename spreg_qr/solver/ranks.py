@@ -18,7 +18,8 @@ _BLOCK = 256
 """Units that are ranked together."""
 _LARGEST = 1e30
 _LONG = 100
-"""From this T, a selection is faster than comparing every two periods."""
+"""From this T, a bisection is faster than comparing every two periods."""
+_MOST_HALVINGS = 40
 
 
 class Ranking(NamedTuple):
@@ -55,6 +56,17 @@ class Scored(NamedTuple):
     """B x N: each unit's e'a."""
 
 
+class _Work(NamedTuple):
+    """One block of units. Single precision halves the time of ranking."""
+
+    e: Array
+    keys: Array
+    """The residuals in units of twice the width."""
+    ranks: Array
+    bounds: Array
+    line: Array
+
+
 def score(residuals: Residuals, ranking: Ranking, widths: Array, caps: Array) -> Scored:
     """Overwrite the residuals' values with their scores.
 
@@ -69,97 +81,111 @@ def score(residuals: Residuals, ranking: Ranking, widths: Array, caps: Array) ->
     )
     # The padding keeps rows from falling on the same cache sets.
     shape = n_periods, min(_BLOCK, n_units) + 16
-    work = np.empty(shape), np.empty((2, *shape), np.float32)
-    ranks = _central_ranks(residuals, ranking, widths)
-    _score(residuals, ranking, ranks, widths, caps, *work, out)
+    work = _Work(
+        np.empty(shape),
+        np.empty(shape, np.float32),
+        np.empty(shape, np.float32),
+        np.empty((4, shape[1]), np.float32),
+        np.empty(n_periods, np.float32),
+    )
+    _score(residuals, ranking, _central_ranks(ranking), widths, caps, work, out)
     return out
 
 
-def _central_ranks(residuals: Residuals, ranking: Ranking, widths: Array) -> Array:
-    """Rank only near the quantile, if the scores are flat elsewhere and T is long.
+def _central_ranks(ranking: Ranking) -> Array:
+    """Return the rank round which each unit's scores change, if at no other.
 
-    Otherwise return no ranks.
+    Return nothing where that would save no time.
     """
-    values, nothing = residuals.values, np.empty((0, 0, 0), np.float32)
-    if values.shape[1] < _LONG or not ranking.by_rank:
-        return nothing
     steps = np.abs(np.diff(ranking.tables)) > 1e-9
-    if steps.sum(1).max() > 2:
-        return nothing
-    middle = steps.argmax(1)[ranking.rows] + 1
-    ranks = np.empty(values.shape, np.float32)
-    for b, keys in enumerate(ranks):
-        _scaled(residuals, b, ranking.used, 0.5 / widths[b], keys)
-        ordered = keys.T.copy()
-        ordered.partition(np.unique(middle))
-        _rank_near(keys, ordered, ordered[np.arange(len(middle)), middle])
-    return ranks
-
-
-@kernel
-def _scaled(
-    residuals: Residuals, b: int, used: Array, steepness: float, out: Array
-) -> None:
-    values, periods, loadings = residuals
-    for t in range(len(out)):
-        effect = periods[b, t]
-        for i in range(_u(out.shape[1])):
-            e = (values[b, t, i] - effect * loadings[b, i]) * steepness
-            out[t, i] = min(max(e, -_LARGEST), _LARGEST)
-        for i in range(_u(used.shape[1])):
-            out[t, i] = out[t, i] if used[t, i] else _LARGEST
-
-
-@kernel
-def _rank_near(keys: Array, ordered: Array, centres: Array) -> None:
-    """Turn T x N keys into ranks; one far from its unit's centre goes to an end."""
-    half, top = np.float32(0.5), np.float32(len(keys) - 1)
-    for t in range(_u(len(keys))):
-        for i in range(_u(len(centres))):
-            key = keys[t, i]
-            rank = top * (key > centres[i])
-            if abs(key - centres[i]) < half:
-                rank = half * top
-                for s in range(_u(len(keys))):
-                    rank += min(max(key - ordered[i, s], -half), half)
-            keys[t, i] = rank
+    if steps.shape[1] < _LONG or not ranking.by_rank or steps.sum(1).max() > 2:
+        return np.zeros(0, np.float32)
+    return (steps.argmax(1) + 1).astype(np.float32)[ranking.rows]
 
 
 @inner
-def _rank(
-    e: Array, size: np.uint64, steepness: float, by_rank: bool, work: Array
-) -> None:
-    """Write the ranks, from zero, to ``work[1]``. Single precision halves the time."""
-    half, middle = np.float32(0.5), np.float32(0.5 * (len(e) - 1))
-    for t in range(len(e)):
+def _bracket(work: _Work, size: np.uint64, centres: Array) -> None:
+    """Close in, for each unit, on the key that has its central rank."""
+    keys, bounds, half = work.keys, work.bounds, np.float32(0.5)
+    low, high, middle, below = bounds[0], bounds[1], bounds[2], bounds[3]
+    for c in range(size):
+        low[c], high[c] = _LARGEST, -_LARGEST
+    for t in range(len(keys)):
         for c in range(size):
-            work[0, t, c] = min(max(e[t, c] * steepness, -_LARGEST), _LARGEST)
+            key = keys[t, c]
+            low[c] = min(low[c], key)
+            high[c] = key if high[c] < key < np.float32(_LARGEST) else high[c]
+    for _ in range(_MOST_HALVINGS):
+        wide = 0
         for c in range(size):
-            sign = half + min(max(work[0, t, c], -half), half)
-            work[1, t, c] = middle if by_rank else sign
+            wide += high[c] - low[c] > 1
+            middle[c], below[c] = half * (low[c] + high[c]), 0.0
+        if not wide:
+            return
+        for t in range(len(keys)):
+            for c in range(size):
+                below[c] += np.float32(keys[t, c] < middle[c])
+        for c in range(size):
+            if below[c] > centres[c]:
+                high[c] = middle[c]
+            else:
+                low[c] = middle[c]
+
+
+@inner
+def _rank_centre(work: _Work, size: np.uint64, centres: Array) -> None:
+    """Rank the keys near each unit's central rank, and send the others to the ends."""
+    _bracket(work, size, centres)
+    keys, ranks, line = work.keys, work.ranks, work.line
+    half, top = np.float32(0.5), np.float32(len(keys) - 1)
+    for t in range(len(keys)):
+        for c in range(size):
+            ranks[t, c] = top * np.float32(keys[t, c] > work.bounds[1, c])
+    for c in range(size):
+        low, high = work.bounds[0, c] - half, work.bounds[1, c] + half
+        for t in range(_u(len(keys))):
+            line[t] = keys[t, c]
+        for t in range(_u(len(keys))):
+            key = line[t]
+            if (low <= key) & (key <= high):
+                rank = half * top
+                for s in range(_u(len(keys))):
+                    rank += min(max(key - line[s], -half), half)
+                ranks[t, c] = rank
+
+
+@inner
+def _rank(work: _Work, size: np.uint64, by_rank: bool) -> None:
+    """Rank every key, from zero; or write its softened sign, from zero to one."""
+    keys, ranks = work.keys, work.ranks
+    half, middle = np.float32(0.5), np.float32(0.5 * (len(keys) - 1))
+    for t in range(len(keys)):
+        for c in range(size):
+            sign = half + min(max(keys[t, c], -half), half)
+            ranks[t, c] = middle if by_rank else sign
         for s in range(t if by_rank else 0):
             for c in range(size):
-                lead = min(max(work[0, t, c] - work[0, s, c], -half), half)
-                work[1, t, c] += lead
-                work[1, s, c] -= lead
+                lead = min(max(keys[t, c] - keys[s, c], -half), half)
+                ranks[t, c] += lead
+                ranks[s, c] -= lead
 
 
 @kernel
 def _score(
     residuals: Residuals,
     ranking: Ranking,
-    ranks: Array,
+    centres: Array,
     widths: Array,
     caps: Array,
-    e: Array,
-    work: Array,
+    work: _Work,
     out: Scored,
 ) -> None:
     a, periods, loadings = residuals
     tables, rows, used, by_rank = ranking
     count, n_periods, n_units = a.shape
-    top = tables.shape[1] - 2.0
+    e, top = work.e, tables.shape[1] - 2.0
     for b in range(count):
+        steepness = 0.5 / widths[b]
         for start in range(0, n_units, _BLOCK):
             first, size = _u(start), _u(min(_BLOCK, n_units - start))
             for t in range(n_periods):
@@ -169,13 +195,15 @@ def _score(
                 # An unused cell ranks above all the others, and so changes no rank.
                 for c in range(size if len(used) else _u(0)):
                     e[t, c] = e[t, c] if used[t, first + c] else 1e200
-            if not len(ranks):
-                _rank(e, size, 0.5 / widths[b], by_rank, work)
-            for t in range(n_periods):
-                for c in range(size if len(ranks) else _u(0)):
-                    work[1, t, c] = ranks[b, t, first + c]
                 for c in range(size):
-                    rank = min(max(np.float64(work[1, t, c]), 0.0), top)
+                    work.keys[t, c] = min(max(e[t, c] * steepness, -_LARGEST), _LARGEST)
+            if len(centres):
+                _rank_centre(work, size, centres[start:])
+            else:
+                _rank(work, size, by_rank)
+            for t in range(n_periods):
+                for c in range(size):
+                    rank = min(max(np.float64(work.ranks[t, c]), 0.0), top)
                     row, below = rows[first + c], _u(np.int32(rank))
                     low, high = tables[row, below], tables[row, below + _u(1)]
                     a[b, t, first + c] = low + (rank - np.int32(rank)) * (high - low)

@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
-from scipy.sparse.linalg import SuperLU, bicgstab, gmres, splu
+from scipy.sparse.linalg import LinearOperator, SuperLU, bicgstab, gmres, splu
 
 from spreg_qr._types import Array
 from spreg_qr.exceptions import ConvergenceError
@@ -20,6 +20,8 @@ _SMALL = 256
 _WIDE_BAND = 5.0
 # The relative residual of an iterative solve: about what rounding lets it reach.
 _TOLERANCE = 1e-12
+# Empirical: a dense factorisation costs what N / 60 products with one row do.
+_UNITS_PER_PRODUCT, _FEWEST_STEPS = 60, 16
 
 _known_to_fill_in: WeakKeyDictionary[Weights, bool] = WeakKeyDictionary()
 
@@ -27,6 +29,8 @@ _known_to_fill_in: WeakKeyDictionary[Weights, bool] = WeakKeyDictionary()
 def solve_spatial(weights: Weights, parameter: float, values: Array) -> Array:
     """Return (I - parameter W)^-1 applied along the last axis, which is units."""
     rows = np.asarray(values, dtype=float).reshape(-1, values.shape[-1])
+    if (found := _by_krylov(weights, parameter, rows)) is not None:
+        return found.reshape(values.shape)
     steps = _series_steps(weights, parameter, len(rows))
     if steps is None:
         return spatial_solver(weights, parameter)(values)
@@ -35,6 +39,25 @@ def solve_spatial(weights: Weights, parameter: float, values: Array) -> Array:
         for _ in range(steps):
             np.add(row, scaled @ total, out=total)
     return out.reshape(values.shape)
+
+
+def _by_krylov(weights: Weights, parameter: float, rows: Array) -> Array | None:
+    """Solve for a few rows on large dense weights; None where that is not quick.
+
+    Such weights have few large eigenvalues, so GMRES needs only some products with W.
+    """
+    steps = rows.shape[1] // (_UNITS_PER_PRODUCT + 4 * len(rows))
+    if steps < _FEWEST_STEPS or not is_dense(weights):
+        return None
+    matrix, lengths = weights.for_products, np.linalg.norm(rows, axis=1, keepdims=True)
+
+    def times(flat: Array) -> Array:
+        return flat - parameter * (flat.reshape(rows.shape) @ matrix.T).ravel()
+
+    system = LinearOperator((rows.size,) * 2, times, dtype=float)
+    target = (rows / np.where(lengths > 0, lengths, 1.0)).ravel()
+    solution, failed = gmres(system, target, rtol=_TOLERANCE, restart=steps, maxiter=1)
+    return None if failed else solution.reshape(rows.shape) * lengths
 
 
 def _series_steps(weights: Weights, parameter: float, n_rows: int) -> int | None:
@@ -112,10 +135,16 @@ def _system(weights: Weights, parameter: complex) -> sparse.csr_array:
     return identity - parameter * weights.matrix
 
 
-def _dense_solver(weights: Weights, parameter: float) -> Solver:
-    system = weights.matrix.toarray()
-    system *= -parameter
+def dense_system(weights: Weights, parameter: float) -> Array:
+    """Return I - parameter W as a new array."""
+    system = -parameter * weights.for_products
+    system = system if isinstance(system, np.ndarray) else system.toarray()
     system.flat[:: len(system) + 1] += 1
+    return system
+
+
+def _dense_solver(weights: Weights, parameter: float) -> Solver:
+    system = dense_system(weights, parameter)
     # The transpose is in LAPACK's memory order, which saves a copy.
     factor = linalg.lu_factor(system.T, overwrite_a=True, check_finite=False)
     return lambda columns: linalg.lu_solve(factor, columns, 1, check_finite=False)

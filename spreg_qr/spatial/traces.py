@@ -9,7 +9,7 @@ from scipy import linalg, sparse
 from scipy.sparse.csgraph import breadth_first_order
 
 from spreg_qr._types import Array, Indices
-from spreg_qr.panel.data import Weights, for_products
+from spreg_qr.panel.data import Weights
 from spreg_qr.spatial.inverse import fills_in, is_dense
 
 # Empirical: up to here dense algebra beats a sparse factor that fills in.
@@ -152,7 +152,7 @@ def quadrature(
     This is Gauss quadrature from Arnoldi's iteration on all the probes at once.
     ``centred`` takes the trace off the constant vector, and divides by N - 1.
     """
-    matrix, n_units = for_products(weights.matrix), len(weights.row_sums)
+    matrix, n_units = weights.for_products, len(weights.row_sums)
     # The trace's relative error then stays below 1 / sqrt(8 N).
     few = max(_FEWEST_PROBES, _QUADRATURE_ENTRIES // n_units)
     start = np.eye(n_units) if n_units <= few else probes(weights)[:, :few]

@@ -13,16 +13,17 @@ from spreg_qr.estimation.influence import (
     to_user_scale,
 )
 from spreg_qr.estimation.methods.base import Method, ProfileTest, SamplingError
+from spreg_qr.estimation.moments.warm_starts import WarmStarts
 from spreg_qr.estimation.problem import Estimate, Problem, check_instrument_count
 from spreg_qr.estimation.search.basin import (
     Pixels,
     basin_mean,
     cover_basin,
     locate,
-    refine,
 )
 from spreg_qr.estimation.search.mesh import Mesh
 from spreg_qr.estimation.search.minima import basin_cells, minimise, other_bottoms
+from spreg_qr.estimation.search.refinement import refine
 from spreg_qr.estimation.slopes import Linearisation, linearise
 from spreg_qr.panel.settings import Accepts
 
@@ -68,10 +69,10 @@ def _search(
     """Search the whole range for the mean of the lowest basin of S, or its minimum."""
     moments, space = problem.moments, problem.space
     check_identified(problem)
-    clustered = []
+    clustered, starts = [], WarmStarts(space.limits)
 
     def standardised(points: Array) -> Array:
-        found = moments.evaluate(points, tau, n_jobs=n_jobs)
+        found = moments.evaluate(points, tau, n_jobs=n_jobs, starts=starts)
         clustered.append((found.clustered**2).sum(1))
         advance(len(points))
         return found.iid
@@ -79,7 +80,8 @@ def _search(
     mesh = Mesh(standardised, space.limits)
     extras: dict[str, Any]
     if problem.settings.smooth:
-        refine(mesh, moments.spare, problem.panel.n_observations)
+        n, fine = problem.panel.n_observations, problem.settings.fine_search
+        refine(mesh, moments.spare, n, fine)
         basin = locate(mesh, moments.spare)
         mesh.visit(mesh.lowest_at[basin_cells(mesh)])
         point, others = basin.mean, other_bottoms(mesh, basin.bottom)

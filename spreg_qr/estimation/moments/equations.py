@@ -50,6 +50,19 @@ class Start(NamedTuple):
     scale: Array
     """Of the residuals, roughly."""
 
+    def row(self) -> Array:
+        """Return all three side by side, the scale in logs."""
+        return np.column_stack([self.betas, self.periods, np.log(self.scale + 1e-100)])
+
+    def shifted(self, shifts: Array) -> "Start":
+        """Return the start whose `row` is larger by ``shifts``, if there are any."""
+        if not shifts.size:
+            return self
+        betas, periods, scale = np.split(shifts, [self.betas.shape[1], -1], axis=1)
+        return Start(
+            self.betas + betas, self.periods + periods, self.scale * np.exp(scale[:, 0])
+        )
+
 
 class Roots(NamedTuple):
     """The equations solved at B points."""
@@ -64,6 +77,8 @@ class Roots(NamedTuple):
     unmet: Array
     """The squared standard errors by which the equations miss zero, if they have no
     root. Nickell's term leaves none near a unit root, or far from the true rho."""
+    ends: Array
+    """The `Start.row` at which the steps ended, or empty."""
 
     def replace_rows(self, rows: Indices | Mask, others: "Roots") -> None:
         for whole, part in zip(self, others, strict=True):
@@ -151,8 +166,10 @@ class ScoreEquations:
             periods -= periods.mean(1, keepdims=True) * panel.effects.unit
         return Start(fit.betas, periods, np.abs(panel.used(fit.residuals)).mean(1))
 
-    def solve(self, rho: Array, lam: Array, law: ScoreLaw, start: Start) -> Roots:
-        """Step from ``start`` to the root."""
+    def solve(
+        self, rho: Array, lam: Array, law: ScoreLaw, start: Start, slack: float = 1.0
+    ) -> Roots:
+        """Step from ``start`` to the root; ``slack`` scales what may be left."""
         k, count, gram = self._k, len(lam), self._columns.gram(lam)
         first = self._instruments.identifying(gram)
         inverse, gram = first.mT, gram[..., :k]
@@ -161,20 +178,20 @@ class ScoreEquations:
         means = self._columns.period_effects(lam)[:, : first.shape[-1]]
         history = np.ones(count), np.zeros((count, k + self._panel.n_periods))
         points = _Points(rho, lam, *start, gram, first, inverse, means, *history)
-        points, roots = self._step(points, law)
+        points, roots = self._step(points, law, slack)
         on = np.arange(count)
         for _ in range(_MAX_PASSES - 1):
             if not (left := ~roots.converged[on]).any():
                 break
             on = on[left]
-            points, found = self._step(_Points(*(p[left] for p in points)), law)
+            points, found = self._step(_Points(*(p[left] for p in points)), law, slack)
             if len(on) == count:
                 roots = found
             else:
                 roots.replace_rows(on, found)
         return roots._replace(scores=self._centred(lam, roots.scores))
 
-    def _step(self, at: _Points, law: ScoreLaw) -> tuple[_Points, Roots]:
+    def _step(self, at: _Points, law: ScoreLaw, slack: float) -> tuple[_Points, Roots]:
         """Score the residuals, and take one step."""
         panel, k = self._panel, self._k
         n_effects = panel.n_periods * panel.effects.time
@@ -205,8 +222,11 @@ class ScoreEquations:
         periods = at.periods + reach * self._whitened(at.lam, white)
         periods -= _times(at.means[:, :k].mT, step)
         converged = (
-            (unmet <= enough)
-            & (np.vecdot(white, white) <= _ENOUGH_PER_PERIOD * allowed * n_effects)
+            (unmet <= slack * enough)
+            & (
+                np.vecdot(white, white)
+                <= slack * _ENOUGH_PER_PERIOD * allowed * n_effects
+            )
             # A start that outliers have misled makes the ranks far too soft.
             & (scale > before / 2)
         )
@@ -216,7 +236,10 @@ class ScoreEquations:
         after = at._replace(
             betas=betas, periods=periods, scale=scale, secant=secant, gradient=gradient
         )
-        return after, Roots(betas, found.scores, converged, offsets, jacobian, unmet)
+        ends = Start(betas, periods, scale).row()
+        return after, Roots(
+            betas, found.scores, converged, offsets, jacobian, unmet, ends
+        )
 
     def _lag_term(
         self, at: _Points, found: Scored, per_score: Array
@@ -279,6 +302,26 @@ class ScoreEquations:
             np.array(e, order="C"), np.zeros(e.shape[:2]), loadings(self._panel, lam)
         )
         found = self._score(residuals, law, np.full(len(e), scale))
+        return self._centred(lam, found.scores)
+
+    def refitted_scores(
+        self, e: Array, lam: Array, law: ScoreLaw, scale: float
+    ) -> Array:
+        """Do the same after steps on the period effects, which must be near zero."""
+        panel, scales = self._panel, np.full(len(e), scale)
+        periods, before = np.zeros((2, *e.shape[:2]))
+        slopes, loading = np.full(len(e), law.slope / scale), loadings(panel, lam)
+        enough = _ENOUGH_PER_PERIOD * law.variance * panel.n_periods
+        for _ in range(_MAX_PASSES):
+            found = self._score(Residuals(e.copy(), periods, loading), law, scales)
+            white = self._whitened(lam, found.periods)
+            if (np.vecdot(white, white) <= enough).all():
+                break
+            slopes *= _secant(before, white, 4 * enough)
+            periods, before = (
+                periods + self._whitened(lam, white) / slopes[:, None],
+                white,
+            )
         return self._centred(lam, found.scores)
 
     def _score(self, residuals: Residuals, law: ScoreLaw, scale: Array) -> Scored:

@@ -19,6 +19,7 @@ from spreg_qr.estimation.moments.instrument_map import (
     inverse_root,
 )
 from spreg_qr.estimation.moments.neighbour_scores import ScoreMoments
+from spreg_qr.estimation.moments.warm_starts import WarmStarts
 from spreg_qr.estimation.parameter_space import ParameterSpace
 from spreg_qr.estimation.spatial_filter import (
     FilteredColumns,
@@ -39,6 +40,10 @@ _NEWTON_CELLS = 4000
 _NEWTON_UNITS = 200
 _NEWTON_BATCH = (8, 32)
 """Points share each pass over the columns, so a batch has about a point for each."""
+# Warm starts leave steps to spare. A smaller panel's scores are rougher, and use them.
+_FULL_SLACK_CELLS, _LEAST_SLACK = 60_000, 0.1
+_LONG = 50
+"""From this T, steps refit the period effects far faster than the programme does."""
 
 
 class Evaluation(NamedTuple):
@@ -74,6 +79,8 @@ class _Sums(NamedTuple):
     """a'P a."""
     by_pair: Array
     """The same for each pair of clusters' share of that."""
+    shifts: Array
+    """From least squares to the root, if the steps began there."""
 
 
 class Moments:
@@ -101,6 +108,10 @@ class Moments:
         # Equations that are no regression's end in Newton steps whatever the start.
         stepped = (settings.smooth and large) or not self.is_regression
         self._skips_programme = stepped and panel.effects.unit
+        # Other equations may have several roots, or none, so their start is fixed.
+        self._warm = (
+            settings.fine_search and self._skips_programme and self.is_regression
+        )
         self._forms = self.neighbours.forms(self.columns) if settings.smooth else None
         changing = isinstance(panel.m, PeriodWeights) and settings.has_lambda
         self._demeaning = (
@@ -153,6 +164,8 @@ class Moments:
         self, e: Array, lam: Array, law: ScoreLaw, scale: float, scorer: Scorer
     ) -> Array:
         """Return the scores of B x T x N residuals, with only the effects refitted."""
+        if self._warm and self.panel.n_periods >= _LONG:
+            return self.equations.refitted_scores(e, lam, law, scale)
         nothing = np.zeros((len(e), 0, *e.shape[1:]))
         if not law.corrected:
             return scorer(e, nothing, loadings(self.panel, lam))[1]
@@ -160,48 +173,80 @@ class Moments:
         return self.equations.scores(e, lam, law, scale)
 
     def evaluate(
-        self, points: Array, tau: float, tolerance: float = LOOSE, n_jobs: int = 1
+        self,
+        points: Array,
+        tau: float,
+        tolerance: float = LOOSE,
+        n_jobs: int = 1,
+        starts: WarmStarts | None = None,
     ) -> Evaluation:
-        """Solve at each point and return the standardised moments."""
+        """Solve at each point and return the standardised moments.
+
+        A search passes the same ``starts`` each time. Below the usual ``tolerance``,
+        each point begins with its linear programme and is solved far more closely.
+        """
         (rho, lam), law = self.space.split(points), self.law(tau)
         cells = max(self.panel.y.size, self.neighbours.footprint)
         fast = self._skips_programme and tolerance >= LOOSE
-        task = partial(
-            self._sums, law, Scorer(tau, self.panel.effects, tolerance), fast
-        )
+        starts = starts if fast and self._warm else None
+        slack = min(tolerance / LOOSE, 1.0) ** 2
+        if starts is not None:
+            share = self.panel.n_observations / _FULL_SLACK_CELLS
+            slack = float(np.clip(share, _LEAST_SLACK, 1.0))
+        scorer = Scorer(tau, self.panel.effects, tolerance)
+        task = partial(self._sums, law, scorer, fast, slack)
+        rows = np.column_stack([rho, lam, *([starts.at(points)] if starts else [])])
         least = int(np.clip(len(self.columns.plain), *_NEWTON_BATCH)) if fast else 1
-        parts = in_batches(task, np.column_stack([rho, lam]), cells, n_jobs, least)
+        parts = in_batches(task, rows, cells, n_jobs, least)
         sums = _Sums(*map(np.concatenate, zip(*parts, strict=True)))
+        if starts is not None:
+            starts.remember(points, sums.shifts)
         return self._standardise(sums, lam, law)
 
     def _by_programme(
-        self, law: ScoreLaw, scorer: Scorer, rho: Array, lam: Array
+        self, law: ScoreLaw, scorer: Scorer, rho: Array, lam: Array, slack: float = 1.0
     ) -> Roots:
         y, x = self.response.at(rho, lam), self.columns.at(lam, self.k)
         if self.is_regression and not law.corrected:
             betas, a = scorer(y, x, loadings(self.panel, lam))
             nothing = np.zeros((len(a), 0, 0))
             return Roots(
-                betas, a, np.ones(len(a), bool), nothing, nothing, np.zeros(len(a))
+                betas,
+                a,
+                np.ones(len(a), bool),
+                nothing,
+                nothing,
+                np.zeros(len(a)),
+                nothing[:, :0].sum(-1),
             )
         fit = scorer.solve(y, x, loadings(self.panel, lam))
         start = self.equations.from_regression(lam, y, x, fit)
-        return self.equations.solve(rho, lam, law, start)
+        return self.equations.solve(rho, lam, law, start, slack)
 
     def _by_newton(
-        self, law: ScoreLaw, scorer: Scorer, rho: Array, lam: Array
-    ) -> Roots:
-        roots = self.equations.solve(
-            rho, lam, law, self.equations.least_squares(rho, lam)
-        )
+        self, law: ScoreLaw, scorer: Scorer, rows: Array, slack: float
+    ) -> tuple[Roots, Array]:
+        """Return the roots, and their shifts from least squares."""
+        rho, lam = rows[:, :2].T.copy()
+        start = self.equations.least_squares(rho, lam)
+        roots = self.equations.solve(rho, lam, law, start.shifted(rows[:, 2:]), slack)
         if (lost := ~roots.converged).any():
-            again = self._by_programme(law, scorer, rho[lost], lam[lost])
+            again = self._by_programme(law, scorer, rho[lost], lam[lost], slack)
             roots.replace_rows(lost, again)
-        return roots
+        return roots, roots.ends - start.row()
 
-    def _sums(self, law: ScoreLaw, scorer: Scorer, fast: bool, points: Array) -> _Sums:
-        panel, (rho, lam) = self.panel, points.T.copy()
-        roots = (self._by_newton if fast else self._by_programme)(law, scorer, rho, lam)
+    def _sums(
+        self, law: ScoreLaw, scorer: Scorer, fast: bool, slack: float, rows: Array
+    ) -> _Sums:
+        """``rows`` holds rho, lambda and any shifts of the start."""
+        panel, (rho, lam) = self.panel, rows[:, :2].T.copy()
+        if fast:
+            roots, shifts = self._by_newton(law, scorer, rows, slack)
+        else:
+            roots, shifts = (
+                self._by_programme(law, scorer, rho, lam, slack),
+                rows[:, 2:],
+            )
         a, by_unit = roots.scores, self.columns.unit_products(lam, roots.scores)
         if self.nickell is not None:
             by_unit += roots.offsets
@@ -222,6 +267,7 @@ class Moments:
             by_cluster @ np.ones(panel.n_clusters),
             by_cluster @ by_cluster.mT,
             *self.neighbours.totals(a),
+            shifts,
         )
 
     def _standardise(self, sums: _Sums, lam: Array, law: ScoreLaw) -> Evaluation:

@@ -1,11 +1,13 @@
 """The pairs of units, or of cells, on which the score moments put weight."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import accumulate, combinations_with_replacement, pairwise
 from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
 
 from spreg_qr._compile import kernel
 from spreg_qr._types import Array, Indices, Mask
@@ -31,7 +33,9 @@ class SparseLinks:
 
     def __init__(self, width: int, first: Indices, second: Indices) -> None:
         self.width = width
-        self.first, self.second = first.astype(np.uint32), second.astype(np.uint32)
+        self.first, self.second = (
+            np.asarray(end, np.uint32) for end in (first, second)
+        )
 
     @classmethod
     def of(cls, matrices: Sequence[Matrix], width: int) -> tuple["SparseLinks", Array]:
@@ -51,7 +55,7 @@ class SparseLinks:
         links = SparseLinks(self.width, self.first[kept], self.second[kept])
         return links, weights.compress(kept, axis=1)
 
-    def matrix(self, weights: Array) -> Matrix:
+    def matrix(self, weights: Array) -> sparse.coo_array | LinearOperator:
         """Return the upper triangle that holds one weight for each link."""
         return sparse.coo_array((weights, (self.first, self.second)), (self.width,) * 2)
 
@@ -72,7 +76,11 @@ class DenseLinks(SparseLinks):
     def __init__(self, width: int) -> None:
         sides = [slice(i, min(i + _TILE, width)) for i in range(0, width, _TILE)]
         self._tiles = list(combinations_with_replacement(sides, 2))
-        ends = [np.mgrid[tile].reshape(2, -1).astype(np.uint32) for tile in self._tiles]
+        units = np.arange(width, dtype=np.uint32)
+        ends = [
+            np.reshape(np.meshgrid(units[rows], units[columns], indexing="ij"), (2, -1))
+            for rows, columns in self._tiles
+        ]
         starts = accumulate((pair.shape[1] for pair in ends), initial=0)
         self._runs = [slice(*run) for run in pairwise(starts)]
         super().__init__(width, *np.hstack(ends))
@@ -85,16 +93,25 @@ class DenseLinks(SparseLinks):
             p = matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
             for run, tile in zip(links._runs, links._tiles, strict=True):
                 row[run] = (p[tile] + p.T[tile]).ravel()
-        return links.only(links.first < links.second, weights)
+        weights *= links.first < links.second
+        return links, weights
 
     def only(self, kept: Mask, weights: Array) -> tuple["DenseLinks", Array]:
         return self, weights * kept
 
-    def matrix(self, weights: Array) -> Matrix:
-        out = np.zeros((self.width, self.width))
-        for run, tile in zip(self._runs, self._tiles, strict=True):
-            out[tile] = weights[run].reshape(out[tile].shape)
-        return out
+    def matrix(self, weights: Array) -> LinearOperator:
+        def times(transposed: bool, columns: Array) -> Array:
+            out = np.zeros(columns.shape)
+            for run, (rows, others) in zip(self._runs, self._tiles, strict=True):
+                tile = weights[run].reshape(rows.stop - rows.start, -1)
+                if transposed:
+                    out[others] += tile.T @ columns[rows]
+                else:
+                    out[rows] += tile @ columns[others]
+            return out
+
+        left, right = partial(times, False), partial(times, True)
+        return LinearOperator((self.width,) * 2, left, right, left, float, right)
 
     def products(self, scores: Array) -> Iterator[tuple[slice, Array]]:
         series = np.ascontiguousarray(scores.mT)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
+from spreg_qr._compile import kernel
 from spreg_qr._types import Array, Indices, Signs
 from spreg_qr.estimation.moments.links import DenseLinks, Matrix, SparseLinks
 from spreg_qr.estimation.spatial_filter import (
@@ -12,13 +13,32 @@ from spreg_qr.estimation.spatial_filter import (
     product_by_power,
     quadratic_in,
 )
-from spreg_qr.panel.data import Panel, Weights, for_products
+from spreg_qr.panel.data import Panel, Weights
 from spreg_qr.panel.settings import Settings
 from spreg_qr.solver.gram import gram
 
 _DEGENERATE = 1e-8
+_MANY_UNITS = 1500
 _FEW_UNITS = 256
 """Up to so many, a list of the links is the faster even if the weights are dense."""
+
+
+@kernel
+def _add_shares(
+    products: Array, weights: Array, start: int, sums: Array, squares: Array
+) -> None:
+    """Add the products, weighted by each matrix, and their cross products."""
+    first = np.uint64(start)
+    for b in range(len(products)):
+        for p in range(len(weights)):
+            for q in range(p + 1):
+                total = cross = 0.0
+                for e in range(np.uint64(products.shape[1])):
+                    share = products[b, e] * weights[p, first + e]
+                    total += share
+                    cross += share * products[b, e] * weights[q, first + e]
+                sums[b, p] += total * (p == q)
+                squares[b, p, q] = squares[b, q, p] = squares[b, p, q] + cross
 
 
 class ScoreMoments:
@@ -139,13 +159,10 @@ class ScoreMoments:
             ((_, shares),) = self.shares(scores)
             return shares.sum(-1), gram(shares)
         count, size = len(scores), len(self.weights)
-        sums, squares = np.zeros((count, size)), np.zeros((count, size * size))
+        sums, squares = np.zeros((count, size)), np.zeros((count, size, size))
         for links, products in self._links.products(scores):
-            weights = self.weights[:, links]
-            sums += products @ weights.T
-            pairs = (weights[:, None] * weights).reshape(size**2, weights.shape[1])
-            squares += np.square(products, out=products) @ pairs.T
-        return 2 * sums, 4 * squares.reshape(count, size, size)
+            _add_shares(products, self.weights, links.start, sums, squares)
+        return 2 * sums, 4 * squares
 
     def perturbed(self, scores: Array, signs: Signs) -> Array:
         """Return the moments with each pair's share times its units' signs."""
@@ -192,13 +209,26 @@ def _matrices(panel: Panel, settings: Settings) -> dict[str, Matrix]:
     if settings.model == "error":
         return {"M": m}
     if panel.m is panel.w:
-        return {"W": w, "W2": w @ w}
-    return {"W": w, "M": m, "MW": m @ w}
+        return {"W": w, "W2": _product(w, w)}
+    return {"W": w, "M": m, "MW": _product(m, w)}
+
+
+def _product(left: Matrix, right: Matrix) -> Matrix:
+    """Any matrix makes a valid moment, so a large dense one needs few digits."""
+    if sparse.issparse(left) or sparse.issparse(right) or len(left) <= _MANY_UNITS:
+        return left @ right
+    return _single(left) @ _single(right)
+
+
+def _single(matrix: Array) -> Array:
+    # Entries whose products would underflow are slow, and count for nothing.
+    scaled = (matrix / max(matrix.max(), -matrix.min())).astype(np.float32)
+    return np.where(np.abs(scaled) > 1e-15, scaled, 0)
 
 
 def _by_period(panel: Panel, weights: Weights) -> Matrix:
     if panel.effects.cells is None:
-        return for_products(weights.matrix)
+        return weights.for_products
     blocks = [weights.in_period(t).matrix for t in range(panel.n_periods)]
     return sparse.csr_array(sparse.block_diag(blocks))
 

@@ -13,7 +13,6 @@ from scipy.sparse.csgraph import connected_components
 
 from spreg_qr._types import Array, Indices, Mask
 from spreg_qr.estimation.search.mesh import Mesh
-from spreg_qr.estimation.search.minima import MAX_POINTS, RESOLVED, RIVAL_GAP
 
 DEPTH = 12.0
 """The weight at the basin's rim is 0.25% of that at its bottom."""
@@ -21,43 +20,12 @@ CORE = 6.0
 """The estimate is kept inside this, the 95% region of two parameters."""
 _RIDGE = 4.0
 """A rise between two minima that roughness alone seldom makes."""
-_ACCURATE = {1: 0.04, 2: 0.08}
-"""For one and two parameters, the margin at which a cell is not worth halving."""
-# More cells average more of the roughness away, and its variance falls as the root of
-# the number of observations. The search benchmark measures what is left.
-_CELLS_AT_5000 = {1: 64, 2: 80}
-_CELLS_RANGE = {1: (16, 64), 2: (32, 160)}
 _PIXELS = {1: 256, 2: 64}
 
 
 def noise_scale(least: float, spare: int) -> float:
     """Return h: a model that fits badly has as much more noise in its S."""
     return max(1.0, least / max(spare, 1))
-
-
-def refine(mesh: Mesh, spare: int, n: int, spread: float = 1.0) -> None:
-    """Refine the mesh until the basins are known well enough to integrate over.
-
-    ``spare`` counts the moments less the parameters, ``n`` the observations, and
-    ``spread`` widens the basin.
-    """
-    count = len(mesh.limits)
-    budget = np.clip(_CELLS_AT_5000[count] * np.sqrt(5000 / n), *_CELLS_RANGE[count])
-    while len(mesh.nodes) < MAX_POINTS:
-        least = min(mesh.squares.min(), (mesh.lowest + mesh.margins).min() ** 2)
-        scale = spread * noise_scale(least, spare)
-        rise = (np.maximum(mesh.lowest - mesh.margins, 0.0) ** 2 - least) / scale
-        errors = mesh.margins / np.sqrt(scale)
-        # Roughness, which no refinement removes, adds up over the moments.
-        resolved = RESOLVED * max(1.0, spare / RIVAL_GAP * 2) ** 0.5
-        chosen = (rise < RIVAL_GAP) & (errors > resolved)
-        if not chosen.any() and np.count_nonzero(rise < DEPTH) < budget:
-            # A cell's share of the error goes with its weight and its size.
-            shares = errors * np.exp(-np.maximum(rise, 0.0) / 4) * mesh.sizes
-            shares[(rise >= DEPTH) | (errors < _ACCURATE[count])] = 0.0
-            chosen = shares > shares.max() / 2
-        if not mesh.split(chosen):
-            return
 
 
 @dataclass(frozen=True, eq=False)

@@ -80,6 +80,12 @@ class Mesh:
         """S at each node."""
         return np.einsum("ij,ij->i", self.values, self.values)
 
+    @property
+    def slopes(self) -> Array:
+        """Cells x axes x moments: the mean change in the moments across each cell."""
+        signs = (2 * self._corners.T - 1) * 2 / len(self._corners)
+        return signs @ self.values[self.corners]
+
     def coordinates(self, nodes: Indices | Array) -> Array:
         """Return the parameter values of lattice positions."""
         return (2 * nodes / _SPAN - 1) * self._limits

@@ -14,6 +14,7 @@ from spreg_qr.estimation.search import basin
 from spreg_qr.estimation.search.basin import Basin
 from spreg_qr.estimation.search.mesh import Mesh
 from spreg_qr.estimation.search.minima import basin_cells
+from spreg_qr.estimation.search.refinement import refine
 
 _SAMPLES = np.linspace(-1.0, 1.0, 97)
 """Along a free axis. They hold every node down to a sixteenth of the first cells."""
@@ -54,7 +55,7 @@ def pool(
     # The sum of S counts the same information once for each correlated quantile.
     spread, spare = _dependence(moments, taus), moments.spare * len(taus)
     mesh = Mesh(stacked, limits[common])
-    basin.refine(mesh, spare, moments.panel.n_observations, spread)
+    refine(mesh, spare, moments.panel.n_observations, spread=spread)
     pixels = basin.cover_basin(mesh, spare, spread=spread)
     summed = pixels.moments.reshape(*pixels.points.shape[:-1], len(taus), -1).sum(-2)
     scale = np.sqrt(len(taus) * spread)
@@ -134,5 +135,5 @@ def _given(moments: Moments, tau: float, axis: int, value: float) -> Basin:
     """Estimate one parameter, with that on ``axis`` given."""
     evaluate, limits = _at(moments, tau), np.delete(moments.space.limits, axis)
     mesh = Mesh(lambda free: evaluate(np.insert(free, axis, value, axis=1)), limits)
-    basin.refine(mesh, moments.spare + 1, moments.panel.n_observations)
+    refine(mesh, moments.spare + 1, moments.panel.n_observations)
     return basin.locate(mesh, moments.spare + 1)

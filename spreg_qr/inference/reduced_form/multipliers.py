@@ -7,8 +7,9 @@ import numpy as np
 from scipy import linalg
 
 from spreg_qr._types import Array
-from spreg_qr.panel.data import Weights, for_products
+from spreg_qr.panel.data import Weights
 from spreg_qr.spatial.inverse import (
+    dense_system,
     fills_in,
     sparse_lu,
     spatial_solver,
@@ -18,6 +19,7 @@ from spreg_qr.spatial.traces import needs_dense_algebra, power_traces, probes
 _COMPLEX_STEP = 1e-6
 _SMALLEST_DIVISOR = 1e-5
 _SMALL_RHO = 1e-3
+_STRIP = 64
 # Only a long run gets beyond this, where a series would be endless or diverge.
 _LAST_FOR_SERIES = 0.999
 # Up to here a solve for every unit takes under a second.
@@ -94,10 +96,7 @@ def _direct_by_dense_solve(
 ) -> tuple[Array, Array]:
     """With G = S W, the slope of tr(S W^j) is tr(G S W^j)."""
     n_units = len(w.row_sums)
-    matrix = for_products(w.matrix)
-    spread = w.matrix.toarray()
-    spread *= -rho
-    spread.flat[:: n_units + 1] += 1
+    matrix, spread = w.for_products, dense_system(w, rho)
     if rho != 0:
         # The transpose is in LAPACK's memory order, which saves two copies.
         spread = linalg.inv(spread.T, overwrite_a=True, check_finite=False).T
@@ -108,10 +107,15 @@ def _direct_by_dense_solve(
         lags[1].flat[:: n_units + 1] -= 1 / rho
     while len(lags) <= max(max_order, 1):
         lags.append(matrix @ lags[-1])
-    transposed = np.ascontiguousarray(lags[1].T)
     direct = np.array([np.trace(lag) for lag in lags[: max_order + 1]])
-    slope = np.array([np.vdot(transposed, lag) for lag in lags[: max_order + 1]])
+    slope = np.array([_trace_of_product(lags[1], lag) for lag in lags[: max_order + 1]])
     return direct / n_units, slope / n_units
+
+
+def _trace_of_product(left: Array, right: Array) -> float:
+    """In strips, as a whole transpose is slow beyond the cache."""
+    strips = (slice(i, i + _STRIP) for i in range(0, len(left), _STRIP))
+    return sum(float(np.einsum("ij,ji->", left[:, s], right[s])) for s in strips)
 
 
 def _direct_by_lu(w: Weights, rho: float, max_order: int) -> tuple[Array, Array]:

@@ -6,8 +6,9 @@ from numpy.testing import assert_allclose
 from scipy import ndimage
 
 from spreg_qr import simulate_panel
-from spreg_qr.estimation.search.basin import locate, refine
+from spreg_qr.estimation.search.basin import locate
 from spreg_qr.estimation.search.mesh import Mesh
+from spreg_qr.estimation.search.refinement import refine
 from tests.support import fit, rook
 
 

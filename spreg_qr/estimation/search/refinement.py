@@ -1,0 +1,71 @@
+"""Which cells of a mesh to halve, until a basin's mean is known well enough."""
+
+import numpy as np
+
+from spreg_qr._types import Array, Mask
+from spreg_qr.estimation.search.basin import DEPTH, noise_scale
+from spreg_qr.estimation.search.mesh import Mesh
+from spreg_qr.estimation.search.minima import MAX_POINTS, RESOLVED, RIVAL_GAP
+
+_TOLERANCE = 0.035
+"""The error that interpolation may leave in the mean, in its standard errors."""
+_SPLIT_SHARE = 0.5
+"""Each round halves the cells whose error is above this share of the largest."""
+_ACCURATE = {1: 0.04, 2: 0.08}
+"""For one and two parameters, the margin at which a cell is not worth halving."""
+# More cells average more of the roughness away, and its variance falls as the root of
+# the number of observations.
+_CELLS_AT_5000 = {1: 64, 2: 80}
+_CELLS_RANGE = {1: (16, 64), 2: (32, 160)}
+
+
+def refine(
+    mesh: Mesh, spare: int, n: int, fine: bool = False, spread: float = 1.0
+) -> None:
+    """Refine until no cell hides a basin, and the basins have their budget of cells.
+
+    ``spare`` counts the moments less the parameters, ``n`` the observations, and
+    ``spread`` widens the basin. A ``fine`` mesh also bounds the error of the mean.
+    """
+    count = len(mesh.limits)
+    budget = np.clip(_CELLS_AT_5000[count] * np.sqrt(5000 / n), *_CELLS_RANGE[count])
+    # Roughness, which no refinement removes, adds up over the moments.
+    resolved = RESOLVED * max(1.0, spare / RIVAL_GAP * 2) ** 0.5
+    while len(mesh.nodes) < MAX_POINTS:
+        least = min(mesh.squares.min(), (mesh.lowest + mesh.margins).min() ** 2)
+        scale = spread * noise_scale(least, spare)
+        rise = (np.maximum(mesh.lowest - mesh.margins, 0.0) ** 2 - least) / scale
+        errors = mesh.margins / np.sqrt(scale)
+        chosen = (rise < RIVAL_GAP) & (errors > resolved)
+        if not chosen.any() and fine:
+            chosen = _by_error(mesh, scale, rise < DEPTH)
+        if not chosen.any() and np.count_nonzero(rise < DEPTH) < budget:
+            shares = errors * np.exp(-np.maximum(rise, 0.0) / 4) * mesh.sizes
+            shares[(rise >= DEPTH) | (errors < _ACCURATE[count])] = 0.0
+            chosen = shares > _SPLIT_SHARE * shares.max()
+        if not mesh.split(chosen):
+            return
+
+
+def _by_error(mesh: Mesh, scale: float, inside: Mask) -> Mask:
+    """Choose the cells that add most to the mean's error; none if that is small.
+
+    An error e in the m moments g moves a cell's log weight by g'e, which is about
+    |g| |e| / sqrt(m). The cell lies about sqrt(1 + D) standard errors from the mean.
+    """
+    squares = mesh.lowest**2 / scale
+    rise = squares - squares.min()
+    weights = np.where(inside, np.exp(-rise / 2) * _volumes(mesh, scale), 0.0)
+    count, dimension = mesh.values.shape[1], len(mesh.limits)
+    moves = np.sqrt((squares + dimension) * (1 + rise) / (count * scale)) * mesh.margins
+    errors = moves * weights / max(weights.sum(), 1e-300)
+    if np.linalg.norm(errors) < _TOLERANCE:
+        return np.zeros(len(errors), dtype=bool)
+    return errors > _SPLIT_SHARE * errors.max()
+
+
+def _volumes(mesh: Mesh, scale: float) -> Array:
+    """Return each cell's size, less where the weight falls off within the cell."""
+    slopes, dimension = mesh.slopes, len(mesh.limits)
+    narrowing = np.eye(dimension) + slopes @ slopes.mT / (2 * np.pi * scale)
+    return mesh.sizes.astype(float) ** dimension / np.sqrt(np.linalg.det(narrowing))
