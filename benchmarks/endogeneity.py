@@ -122,33 +122,27 @@ def _dynamic(
         **truth,
     )
     fit = _fit(s, 0.25, model, dynamic="y", bias_correction=correction)
-    return estimates(
-        fit,
-        dict(
-            zip(("beta", "gamma", "rho", "lambda"), s.truth(0.25).values(), strict=True)
-        ),
-    )
+    names = "beta", "gamma", "rho", "lambda"
+    found = estimates(fit, dict(zip(names, s.truth(0.25).values(), strict=True)))
+    return found | {"warned": says(fit, "varies with the quantile")}
 
 
 def _dynamic_rows(
     cases: list[tuple[Any, ...]], options: argparse.Namespace
 ) -> list[dict[str, str]]:
-    return [
-        {
+    rows = []
+    for *case, correction in cases:
+        side, periods, gamma, model = case
+        found = repeat(partial(_dynamic, *case, correction), tuple(case), options)
+        labels = {
             "N x T": f"{side**2:,} x {periods}",
             "True gamma": str(gamma),
             "Model": model,
             "Correction": correction or "none",
+            "Warned": f"{found['warned'].mean():.2f}",
         }
-        | summarised(
-            repeat(
-                partial(_dynamic, side, periods, gamma, model, correction),
-                (side, periods, gamma, model),
-                options,
-            )
-        )
-        for side, periods, gamma, model, correction in cases
-    ]
+        rows.append(labels | summarised(found))
+    return rows
 
 
 def cigarettes_table(_: argparse.Namespace) -> list[dict[str, str]]:
@@ -188,6 +182,7 @@ _OTHERS = [
     (55, 10, 0.5, "lag", "auto"),
     (55, 10, 0.85, "lag", "auto"),
     (55, 10, "varying", "lag", "auto"),
+    (55, 5, "varying", "lag", "auto"),
 ]
 TABLES = {
     "endogenous": (endogenous_table, 250),

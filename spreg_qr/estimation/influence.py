@@ -129,19 +129,22 @@ def moment_influence(
 
 
 def gmm_influence(
-    problem: Problem, estimate: Estimate, local: Linearisation | None
+    problem: Problem,
+    estimate: Estimate,
+    local: Linearisation | None,
+    known: SlopeJacobian | None = None,
 ) -> Influence:
     """Return the GMM influence of beta and, given ``local``, of rho and lambda."""
     k, count = problem.moments.k, problem.moments.count
     if local is None:
         outer = to_user_scale(problem, k) @ np.eye(k, k + count)
-        return moment_influence(problem, estimate, outer)
+        return moment_influence(problem, estimate, outer, known)
     step = gain(local.slope.iid, problem.space.limits, estimate.basin)
     outer = np.hstack(
         [np.eye(k + len(step), k), np.vstack([local.slope.betas @ step, step])]
     )
     outer = to_user_scale(problem, len(outer)) @ outer
-    influence = moment_influence(problem, estimate, outer)
+    influence = moment_influence(problem, estimate, outer, known)
     if not problem.settings.smooth:
         influence = replace(influence, smoothing_step=outer[:, k:] @ local.level.iid)
     elif not has_heavy_tails(estimate.residuals, problem.panel):

@@ -41,11 +41,9 @@ class Problem:
     @property
     def names(self) -> list[str]:
         """Of the coefficients, in their order."""
-        spatial = {"rho": f"W_{self.panel.labels.y}", "lambda": "lambda"}
-        return [
-            *(t.name for t in self.panel.terms),
-            *map(spatial.__getitem__, self.space.names),
-        ]
+        return self.panel.coefficient_names(
+            self.settings.has_rho, self.settings.has_lambda
+        )
 
     def label(self, tau: float) -> str | None:
         """Return the label of a search's progress count, unless that is turned off."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spreg_qr._types import Array
+from spreg_qr.estimation.ellipse import EllipseDifferences
 from spreg_qr.estimation.moments import Evaluation, Moments
 from spreg_qr.estimation.problem import Estimate, Problem
 from spreg_qr.estimation.residual_scale import half_width
@@ -15,8 +16,6 @@ from spreg_qr.solver.screening.scorer import Scorer
 _NORMAL_MAD = 0.6745
 _REACH = 4.0
 """How far each difference moves the standardised moments, either way."""
-_WIDEST = 0.4
-_MAX_PASSES = 8
 
 
 def score_slopes(problem: Problem, estimate: Estimate, columns: Array) -> Array:
@@ -88,33 +87,20 @@ class Linearisation:
 
 
 def linearise(moments: Moments, estimate: Estimate) -> Linearisation:
-    """Difference the moments along the axes of the estimate's own error ellipse.
-
-    Along rho and lambda themselves, the noise in two nearly equal columns would pass
-    for information that tells the parameters apart.
-    """
+    """Difference the moments along the axes of the estimate's own error ellipse."""
     limits = moments.space.limits
-    count, centre = len(limits), estimate.point / limits
-    steps = np.eye(count) * min(2 * moments.panel.n_observations ** (-1 / 3), _WIDEST)
-    for done in range(_MAX_PASSES):
-        reach = np.abs(steps).max(0)
-        points = np.clip(centre, reach - 1, 1 - reach) + np.vstack([steps, -steps])
-        found = moments.evaluate(points * limits, estimate.tau)
-        slope = Evaluation(
-            *(
-                np.linalg.solve(2 * steps * limits, rows[:count] - rows[count:]).T
-                for rows in found
-            )
-        )
-        _, strengths, axes = np.linalg.svd(slope.iid * limits, full_matrices=False)
-        wanted = axes * _REACH / np.maximum(strengths, _REACH / _WIDEST)[:, None]
-        change = np.linalg.svd(wanted @ np.linalg.inv(steps))[1]
-        steps = wanted
-        if done and np.abs(np.log(change)).max() < np.log(2):
-            break
-    wide_level = found.iid.mean(0) + slope.iid @ ((centre - points.mean(0)) * limits)
-    ring = np.clip(centre + np.vstack([steps, -steps]) / _REACH, -1, 1)
-    found = moments.evaluate(ring * limits, estimate.tau)
-    return Linearisation(
-        Evaluation(*(rows.mean(0) for rows in found)), slope, wide_level
+    centre, tau = estimate.point / limits, estimate.tau
+    sizes = np.cumsum([moments.count] * 2)
+
+    def stacked(points: Array) -> Array:
+        return np.hstack(moments.evaluate(points, tau))
+
+    first = 2 * moments.panel.n_observations ** (-1 / 3)
+    iid = np.eye(moments.count)
+    found = EllipseDifferences(iid, _REACH, settled=2.0, passes=8).at(
+        stacked, estimate.point, limits, first
     )
+    slope = Evaluation(*np.split(found.slopes, sizes))
+    ring = np.clip(centre + np.vstack([found.steps, -found.steps]) / _REACH, -1, 1)
+    level = Evaluation(*np.split(stacked(ring * limits).mean(0), sizes))
+    return Linearisation(level, slope, found.level[: moments.count])

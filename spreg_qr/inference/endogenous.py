@@ -24,18 +24,23 @@ _FAR = 1e3
 _REFINEMENTS = 3
 
 
-def excluded_f(problem: Problem, target: Array, columns: Array, included: int) -> float:
-    """Return the least-squares F of the columns after the first ``included``."""
+def excluded_f(
+    problem: Problem, target: Array, columns: Array, to_basis: Array, included: int
+) -> float:
+    """Return the least-squares F of the instruments after the first ``included``.
+
+    ``to_basis`` combines the ``columns`` into orthonormal instruments.
+    """
     panel = problem.panel
-    basis = orthonormalise(columns, Effects(False, False))[0]
-    explained = np.tensordot(basis, target, 2)
-    rest = target - np.tensordot(explained, basis, 1)
+    explained = to_basis @ np.tensordot(columns, target, 2)
+    rest = target - np.tensordot(explained @ to_basis, columns, 1)
     tested = explained[included:]
     if problem.settings.robust is None:
-        free = panel.free_periods * panel.free_units - len(basis)
+        free = panel.free_periods * panel.free_units - len(to_basis)
         variance = np.eye(len(tested)) * np.vdot(rest, rest) / max(free, 1)
     else:
-        shares = panel.by_cluster(np.einsum("jtn,tn->jn", basis[included:], rest))
+        by_unit = np.einsum("jtn,tn->jn", columns, rest)
+        shares = to_basis[included:] @ panel.by_cluster(by_unit)
         variance = shares @ shares.T
     if not variance.trace() > 1e-20 * tested @ tested:
         return np.inf
@@ -57,14 +62,15 @@ def first_stages(problem: Problem, lam: float) -> pd.DataFrame:
         targets = np.tensordot(
             np.linalg.inv(design.to_beta).T[positions], slices[:k], 1
         )
-        outside = orthonormalise(columns, Effects(False, False))[0][free:]
+        basis = orthonormalise(columns, Effects(False, False))[0]
+        outside, same = basis[free:], np.eye(len(basis))
         fits = cross_products(targets, outside)
         for j, target in enumerate(targets):
             shares = np.linalg.lstsq(np.delete(fits, j, 0).T, fits[j])[0]
             rest = target - np.tensordot(shares, np.delete(targets, j, 0), 1)
             ratio = len(outside) / (len(outside) - len(shares))
             alone, given = (
-                excluded_f(problem, t, columns, free) for t in (target, rest)
+                excluded_f(problem, t, basis, same, free) for t in (target, rest)
             )
             rows.append((alone, given * ratio, len(outside)))
     names = pd.Index([panel.terms[j].name for j in positions], name="var_names")

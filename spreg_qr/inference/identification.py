@@ -116,6 +116,4 @@ def first_stage_f(fit: Fit) -> float | None:
         my if over_lambda else wy - lam * mwy, panel.effects, loadings(panel, at[0])
     )
     maps = moments.instruments.at(moments.columns.gram(at))[0]
-    return excluded_f(
-        problem, target, np.tensordot(maps, filtered_slices(problem, lam), 1), k
-    )
+    return excluded_f(problem, target, filtered_slices(problem, lam), maps, k)

@@ -1,4 +1,4 @@
-"""How far the rank correction moved an estimate, and how much bias it may have left."""
+"""How far the rank correction moved an estimate, and what bias may be left."""
 
 from dataclasses import replace
 
@@ -45,28 +45,47 @@ def likely_bias(fit: Fit) -> Array:
     step is more than its own noise.
     """
     problem, found = fit.problem, fit.estimate
-    panel, moments, tau = problem.panel, problem.moments, found.tau
+    panel, order, tau = problem.panel, problem.moments.order, found.tau
     bias = np.zeros(len(found.vector))
     if not panel.effects.unit or len(fit.influences) != 1:
         return bias
-    (own,), order, periods = fit.influences, moments.order, typical_periods(panel)
-    lam, scale = np.array([found.lam or 0.0]), residual_scale(panel, found)
-
-    def term(other: int, sign: float) -> Influence:
-        law = moments.law(tau, other)
-        a = moments.equations.scores(found.residuals[None], lam, law, scale)[0]
-        a *= moments.law(tau).slope / law.slope
-        return replace(own, scores=a).weighted(sign, 0)
-
     others = {order + 1, order + 2} | ({order - 1} if order > 1 else set())
-    base = term(order, 1.0)
-    errors = np.sqrt(fit.vm.diagonal())
-    for other in others & set(range(1, min(periods - 2, _HIGHEST_ORDER) + 1)):
-        pair = [base, term(other, -1.0)]
-        step = sum(t.total(moments.neighbours) for t in pair)
-        noise = np.sqrt(np.abs(clustered_covariance([pair], moments).diagonal()))
-        sure = np.where(np.abs(step) > _SIGNIFICANT * noise, step, 0.0) / np.maximum(
-            errors, 1e-300
-        )
-        bias = np.where(np.abs(sure) > np.abs(bias), sure, bias)
+    highest = min(typical_periods(panel) - 2, _HIGHEST_ORDER)
+    own = _rescored(fit, tau, order)
+    for other in others & set(range(1, highest + 1)):
+        step = _clear_difference(fit, own, _rescored(fit, tau, other))
+        bias = np.where(np.abs(step) > np.abs(bias), step, bias)
     return bias
+
+
+def varying_time_lags(fit: Fit) -> list[int]:
+    """Return the time lags whose coefficients vary enough to bias them.
+
+    Nickell's term takes them as constant. A slope g in tau leaves a bias near g / T,
+    and the Newton steps to the scores of the outer quartiles gauge g.
+    """
+    panel, moments = fit.problem.panel, fit.problem.moments
+    if moments.nickell is None or len(fit.influences) != 1:
+        return []
+    upper, lower = (_rescored(fit, tau, moments.order) for tau in (0.75, 0.25))
+    slopes = 2 * _clear_difference(fit, upper, lower)
+    return [j for j in panel.time_lags if abs(slopes[j]) > typical_periods(panel)]
+
+
+def _rescored(fit: Fit, tau: float, order: int) -> Influence:
+    """Return the fit's influence under other scores of the same residuals."""
+    problem, found = fit.problem, fit.estimate
+    moments, lam = problem.moments, np.array([found.lam or 0.0])
+    law, scale = moments.law(tau, order), residual_scale(problem.panel, found)
+    a = moments.equations.scores(found.residuals[None], lam, law, scale)[0]
+    a *= moments.law(found.tau).slope / law.slope
+    return replace(fit.influences[0], scores=a)
+
+
+def _clear_difference(fit: Fit, first: Influence, second: Influence) -> Array:
+    """Return two Newton steps' gap in standard errors; zero if it could be noise."""
+    moments, pair = fit.problem.moments, [first, second.weighted(-1.0, 0)]
+    step = sum(term.total(moments.neighbours) for term in pair)
+    noise = np.sqrt(np.abs(clustered_covariance([pair], moments).diagonal()))
+    errors = np.maximum(np.sqrt(fit.vm.diagonal()), 1e-300)
+    return np.where(np.abs(step) > _SIGNIFICANT * noise, step, 0.0) / errors

@@ -120,6 +120,7 @@ def build_panel(
         notes=(*notes, *regressors.notes),
         model_spec=variables.model_spec,
         clusters=_number_clusters(variables, equations),
+        by_id=variables.by_id,
     )
     panel = _restrict(panel, equations, present)
     # Before the rank is checked, since dropped units may be why it falls short.

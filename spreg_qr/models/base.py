@@ -32,16 +32,15 @@ from spreg_qr.report.tables import (
 )
 
 
-def coefficient_names(panel: Panel, found: Coefficients) -> list[str]:
-    names = [term.name for term in panel.terms]
-    spatial = [f"W_{panel.labels.y}"] * (found.rho is not None)
-    spatial += ["lambda"] * (found.lam is not None)
-    if clash := set(names) & set(spatial):
+def _checked_names(panel: Panel, found: Coefficients) -> list[str]:
+    names = panel.coefficient_names(found.rho is not None, found.lam is not None)
+    k = len(panel.terms)
+    if clash := set(names[:k]) & set(names[k:]):
         raise ValueError(
             f"A regressor is named {clash.pop()!r}, which is the name of a spatial "
             "parameter. Rename it; the model adds the spatial lag of y itself."
         )
-    return names + spatial
+    return names
 
 
 class PanelModel(Reported, ReducedForm):
@@ -79,7 +78,7 @@ class PanelModel(Reported, ReducedForm):
         labels = panel.labels
         self.name_y, self.name_ds = labels.y, labels.dataset
         self.name_w, self.name_m = labels.w, labels.m
-        self.name_x = coefficient_names(panel, found)
+        self.name_x = _checked_names(panel, found)
         self.n, self.t, self.k = panel.n_observations, panel.n_periods, len(self.name_x)
         self.y, y = _column(panel.masked(panel.y)), panel.used(panel.y)
         self.x = _columns(panel, panel.x, panel.complete)

@@ -206,6 +206,13 @@ class Panel:
     """Where the unit existed, if it did not always."""
     clusters: Indices | None = None
     """Each unit's cluster, numbered from zero; None if each unit is its own."""
+    by_id: bool = True
+    """Whether the rows were matched to the weights by id, and not by position."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Results stored without ``by_id`` have it in a note.
+        noted = any("the units in the order of w" in note for note in state["notes"])
+        vars(self).update({"by_id": not noted} | state)
 
     @property
     def n_periods(self) -> int:
@@ -241,6 +248,10 @@ class Panel:
     @property
     def n_clusters(self) -> int:
         return self.n_units if self.clusters is None else int(self.clusters.max()) + 1
+
+    def coefficient_names(self, has_rho: bool, has_lambda: bool) -> list[str]:
+        spatial = [f"W_{self.labels.y}"] * has_rho + ["lambda"] * has_lambda
+        return [term.name for term in self.terms] + spatial
 
     def by_cluster(self, values: Array) -> Array:
         """Sum over each cluster's units, which run along the last axis."""

@@ -86,7 +86,8 @@ def _regressor_notes(fit: Fit) -> list[str]:
     if problem.moments.nickell is not None:
         notes.append(
             "The estimates are corrected for Nickell's bias. That takes a unit's "
-            "errors to be serially independent."
+            "errors to be serially independent, and lagged y to have one coefficient "
+            "at all quantiles."
         )
     elif panel.time_lags and panel.effects.unit:
         notes.append(

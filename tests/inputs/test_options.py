@@ -55,3 +55,8 @@ def test_options_that_only_some_can_serve(options, refused):
     for panel in refused:
         with pytest.raises(ValueError, match=panel):
             check(panel, **options)
+
+
+def test_an_unknown_search_is_refused_with_the_choices():
+    with pytest.raises(ValueError, match=r"search.*fine.*coarse"):
+        check("dynamic", search="exact")

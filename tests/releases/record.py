@@ -13,6 +13,7 @@ import numpy as np
 
 import spreg_qr
 from spreg_qr import ML_ComboFE, Panel_IVQR_FE, quantile_process
+from tests.support import rook
 
 DEMAND = "np.log(sales) ~ np.log(price / cpi) + np.log(ndi / cpi)"
 FITS = {
@@ -27,6 +28,16 @@ FITS = {
     "three_step, lag": {"method": "three_step", "model": "lag"},
     "qml": {"method": "qml", "time_effects": True, "n_boot": 4, "seed": 1},
 }
+LARGE = {"short": (30, 6), "long": (15, 110)}
+"""The side of the lattice and T, for panels that are searched by Newton steps."""
+
+
+def large_fit(name, **options):
+    side, periods = LARGE[name]
+    sample = spreg_qr.simulate_panel(rook(side), periods, rho=0.3, lam=0.4, seed=1)
+    return Panel_IVQR_FE(
+        sample.y, sample.x, sample.w, 0.3, time_effects=True, **options
+    )
 
 
 def fit(cigar, since=0, estimator=Panel_IVQR_FE, **options):
@@ -123,10 +134,12 @@ def main():
             gzip.compress(stored, mtime=0)
         )
         read[name] = readings(pickle.loads(stored))
-    estimates = {}
-    for name, options in FITS.items():
-        model = fit(cigar, **options)
-        estimates[name] = [model.betas.ravel().tolist(), model.std_err.tolist()]
+    models = {name: fit(cigar, **options) for name, options in FITS.items()}
+    models |= {name: large_fit(name) for name in LARGE}
+    estimates = {
+        name: [model.betas.ravel().tolist(), model.std_err.tolist()]
+        for name, model in models.items()
+    }
     for name, content in (("readings", read), ("estimates", estimates)):
         (folder / f"{name}.json").write_text(json.dumps(content) + "\n")
 

@@ -5,10 +5,13 @@ import json
 import pickle
 from pathlib import Path
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from tests.releases.record import FITS, fit, readings
+from spreg_qr import Panel_IVQR_FE
+from tests.releases.record import FITS, fit, large_fit, readings
+from tests.support import cigar_arrays
 
 HERE = Path(__file__).parent
 READINGS = {
@@ -16,7 +19,17 @@ READINGS = {
     for path in sorted(HERE.glob("v*/readings.json"))
     for name, expected in json.loads(path.read_text()).items()
 }
-ESTIMATES = json.loads((HERE / "v0_1_0" / "estimates.json").read_text())
+OLD_NUMBERS = {
+    "v0_1_0": {"smooth": False, "bias_correction": None},
+    "v0_2_0": {"search": "coarse"},
+}
+ESTIMATES = {
+    (release, name): expected
+    for release in OLD_NUMBERS
+    for name, expected in json.loads(
+        (HERE / release / "estimates.json").read_text()
+    ).items()
+}
 
 pytestmark = pytest.mark.filterwarnings("ignore::spreg_qr.SpregQRWarning")
 
@@ -34,8 +47,21 @@ def test_a_stored_result_opens_and_its_methods_give_what_they_gave(release, name
             assert_allclose(found[key], expected, rtol=1e-5, atol=1e-7, err_msg=key)
 
 
-@pytest.mark.parametrize("name", FITS)
-def test_each_method_gives_the_numbers_of_0_1_0(name, cigar):
-    model = fit(cigar, **{"smooth": False, "bias_correction": None} | FITS[name])
+@pytest.mark.parametrize(("release", "name"), list(ESTIMATES))
+def test_options_give_the_numbers_of_a_release(release, name, cigar):
+    options = OLD_NUMBERS[release]
+    model = (
+        fit(cigar, **options | FITS[name])
+        if name in FITS
+        else large_fit(name, **options)
+    )
     found = [model.betas.ravel(), model.std_err]
-    assert_allclose(found, ESTIMATES[name], rtol=1e-4, atol=1e-6)
+    assert_allclose(found, ESTIMATES[release, name], rtol=1e-4, atol=1e-6)
+
+
+def test_a_result_stored_without_by_id_still_predicts_by_position(cigar):
+    y, x = cigar_arrays(cigar)
+    model = Panel_IVQR_FE(y, x, cigar.w, model="lag")
+    del vars(model._panel)["by_id"]
+    found = pickle.loads(pickle.dumps(model)).predict(x)
+    assert_allclose(np.ravel(found), model.predy_e.ravel())

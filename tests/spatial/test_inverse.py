@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -72,3 +74,30 @@ def test_a_few_rows_of_a_large_map_need_no_factor(kind, scaled, monkeypatch):
     parameter = scaled / w.radius
     found = solve_spatial(w, parameter, truth - parameter * lagged)
     np.testing.assert_allclose(found, truth, rtol=0, atol=1e-14)
+
+
+@pytest.mark.parametrize("is_smooth", [True, False])
+def test_large_dense_weights_are_factorised_only_if_iteration_is_slow(
+    is_smooth, monkeypatch
+):
+    n, solver, calls = 1600, inverse.spatial_solver, []
+    matrix = graphs.distance(n)
+    w = graphs.as_weights(
+        matrix if is_smooth else 0.01 * matrix + 0.99 * graphs.rook(n)
+    )
+    monkeypatch.setattr(
+        inverse, "spatial_solver", lambda *a: calls.append(a) or solver(*a)
+    )
+    sizes = np.array([[1e-30], [0.0], [1e12]])
+    truth = np.random.default_rng(0).normal(size=(3, n))
+    found = solve_spatial(w, 0.9, sizes * (truth - 0.9 * truth @ w.matrix.T))
+    np.testing.assert_allclose(found[::2] / sizes[::2], truth[::2], rtol=0, atol=1e-9)
+    assert not found[1].any()
+    assert len(calls) == (not is_smooth)
+
+
+def test_the_dense_copy_of_weights_is_not_stored():
+    w = graphs.as_weights(graphs.distance(100))
+    before = pickle.dumps(w)
+    assert w.for_products is w.for_products
+    assert len(pickle.dumps(w)) == len(before)

@@ -17,7 +17,7 @@ from spreg_qr.panel.data import Panel
 from spreg_qr.panel.settings import Settings
 from spreg_qr.solver.ranks import Ranking
 
-UNITS_PER_PERIOD = (20, 50, 150)
+_UNITS_PER_PERIOD = (20, 50, 150)
 """From these values of N / T, the order is 1, 2 and 3.
 
 Bias over standard error grows as sqrt(N / T), and each order costs variance.
@@ -39,7 +39,7 @@ def correction_order(settings: Settings, panel: Panel) -> int:
         return 0
     periods = typical_periods(panel)
     order = sum(
-        panel.n_observations >= ratio * periods**2 for ratio in UNITS_PER_PERIOD
+        panel.n_observations >= ratio * periods**2 for ratio in _UNITS_PER_PERIOD
     )
     if settings.rank_correction == "rank":
         order = max(order, 1)

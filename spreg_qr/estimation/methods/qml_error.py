@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from spreg_qr._types import Array, Signs
+from spreg_qr.estimation.ellipse import EllipseDifferences
 from spreg_qr.estimation.influence import Influence, cross_products, to_user_scale
 from spreg_qr.estimation.methods.base import SamplingError
 from spreg_qr.estimation.problem import Estimate, Problem
@@ -25,8 +26,6 @@ Gradient = Callable[[Array], tuple[Array, Array]]
 _REACH = 1.5
 """Differences span this many standard errors each way. Under heavy tails the gradient
 is far from linear, and this makes the slope the one that an interval depends on."""
-_WIDEST = 0.4
-_MAX_PASSES = 10
 _SCALING_DRAWS = 40
 _CELLS_AT_ONCE = 500_000
 
@@ -60,14 +59,11 @@ def sampling_error(
         centred = np.vstack(pairs) - np.vstack(pairs).mean(0)
         return factor * (signs @ np.einsum("ptn,tn->np", known, a) + centred)
 
-    draws = noise(signs)
-    # A few draws would scale the differences badly, so fixed ones stand in for them.
-    fixed = np.random.default_rng(0).integers(2, size=(_SCALING_DRAWS, panel.n_units))
-    pilot = (
-        draws
-        if len(draws) >= _SCALING_DRAWS
-        else noise((2 * fixed - 1).astype(np.int8))
-    )
+    draws = pilot = noise(signs)
+    if len(draws) < _SCALING_DRAWS:
+        # So few draws would scale the differences badly, so fixed ones stand in.
+        fixed = np.random.default_rng(0).integers(2, size=(_SCALING_DRAWS, len(e[0])))
+        pilot = noise((2 * fixed - 1).astype(np.int8))
     hessian, response = _secants(
         problem, estimate, gradient, np.atleast_2d(np.cov(pilot.T))
     )
@@ -106,21 +102,14 @@ def _secants(
     problem: Problem, estimate: Estimate, gradient: Gradient, variance: Array
 ) -> tuple[Array, Array]:
     """Return the slopes of the gradient and of beta, along the error ellipse's axes."""
-    limits = problem.space.limits
-    count, centre = len(limits), estimate.point / limits
+    count = len(variance)
     whiten = np.linalg.inv(
         np.linalg.cholesky(variance + 1e-12 * np.trace(variance) * np.eye(count))
     )
-    steps = np.eye(count) * min(2 / np.sqrt(problem.panel.y.size), _WIDEST)
-    for done in range(_MAX_PASSES):
-        reach = np.abs(steps).max(0)
-        points = np.clip(centre, reach - 1, 1 - reach) + np.vstack([steps, -steps])
-        found = np.array([np.concatenate(gradient(point * limits)) for point in points])
-        slopes = np.linalg.solve(2 * steps * limits, found[:count] - found[count:]).T
-        _, strengths, axes = np.linalg.svd(whiten @ slopes[:count] * limits)
-        wanted = axes * _REACH / np.maximum(strengths, _REACH / _WIDEST)[:, None]
-        change = np.linalg.svd(wanted @ np.linalg.inv(steps))[1]
-        steps = wanted
-        if done and np.abs(np.log(change)).max() < np.log(1.25):
-            break
-    return slopes[:count], slopes[count:]
+    found = EllipseDifferences(whiten, _REACH, settled=1.25, passes=10).at(
+        lambda points: np.array([np.concatenate(gradient(p)) for p in points]),
+        estimate.point,
+        problem.space.limits,
+        first=2 / np.sqrt(problem.panel.y.size),
+    )
+    return found.slopes[:count], found.slopes[count:]

@@ -8,6 +8,7 @@ import numpy as np
 from spreg_qr._parallel import progress_counter
 from spreg_qr._types import Array, Signs
 from spreg_qr.estimation.influence import (
+    SlopeJacobian,
     gmm_influence,
     moment_influence,
     to_user_scale,
@@ -54,9 +55,10 @@ class RankScore(Method):
         self, problem: Problem, estimate: Estimate, signs: Signs
     ) -> SamplingError:
         local = self.linearise(problem, estimate)
-        influence = gmm_influence(problem, estimate, local)
+        jacobian = SlopeJacobian.at(problem, estimate)
+        influence = gmm_influence(problem, estimate, local, jacobian)
         draws = (
-            _solve_again(problem, estimate, local, signs)
+            _solve_again(problem, estimate, local, jacobian, signs)
             if len(signs)
             else np.zeros((0, len(estimate.vector)))
         )
@@ -127,12 +129,18 @@ def check_identified(problem: Problem) -> None:
 
 
 def _solve_again(
-    problem: Problem, estimate: Estimate, local: Linearisation, signs: Signs
+    problem: Problem,
+    estimate: Estimate,
+    local: Linearisation,
+    jacobian: SlopeJacobian,
+    signs: Signs,
 ) -> Array:
     """Perturb the interpolated moments, and take the basin's mean again."""
     assert estimate.mesh is not None
     moments, mesh, point = problem.moments, estimate.mesh, estimate.point
-    parts = moment_influence(problem, estimate, np.eye(moments.k + moments.count))
+    parts = moment_influence(
+        problem, estimate, np.eye(moments.k + moments.count), jacobian
+    )
     betas, noise = np.split(parts.perturbed(signs, moments.neighbours), [moments.k], 1)
     pixels = cover_basin(mesh, moments.spare, point, padding=_BOOTSTRAP_PADDING)
     centred = pixels.moments - mesh.moments_at(point[None])

@@ -80,6 +80,15 @@ class Roots(NamedTuple):
     ends: Array
     """The `Start.row` at which the steps ended, or empty."""
 
+    @classmethod
+    def exact(cls, betas: Array, scores: Array) -> "Roots":
+        """Return a regression's solutions, which need no steps."""
+        count = len(betas)
+        nothing, met = np.zeros((count, 0, 0)), np.ones(count, bool)
+        return cls(
+            betas, scores, met, nothing, nothing, np.zeros(count), np.zeros((count, 0))
+        )
+
     def replace_rows(self, rows: Indices | Mask, others: "Roots") -> None:
         for whole, part in zip(self, others, strict=True):
             if part.size:
@@ -119,9 +128,10 @@ class ScoreEquations:
         instruments: InstrumentMap,
         nickell: Nickell | None,
     ) -> None:
-        self._panel, self._response, self._columns = panel, response, columns
+        self.panel, self.response, self.columns = panel, response, columns
         self._instruments, self._nickell, self._k = instruments, nickell, len(panel.x)
-        self._instrumented = bool(panel.endogenous or nickell)
+        self.is_regression = not panel.endogenous and nickell is None
+        """Whether the slopes solve X'a = 0, which is orthogonal to the moments."""
         regressors = columns.plain[: self._k]
         leverages = np.einsum("ktn,ktn->tn", regressors, regressors)
         # One change of order moves the equations by a leverage: less is not to be had.
@@ -130,8 +140,8 @@ class ScoreEquations:
     @cached_property
     def _cross_products(self) -> tuple[Array, ...]:
         """The response's parts times themselves, x, M x, 1 and M 1."""
-        parts, k, panel = self._response.parts, self._k, self._panel
-        flat, columns = parts.reshape(4, -1), self._columns
+        parts, k, panel = self.response.parts, self._k, self.panel
+        flat, columns = parts.reshape(4, -1), self.columns
         return (
             flat @ flat.T,
             flat @ columns.plain[:k].reshape(k, panel.y.size).T,
@@ -142,22 +152,22 @@ class ScoreEquations:
 
     def least_squares(self, rho: Array, lam: Array) -> Start:
         """Return the start that costs no pass over the data."""
-        k, weights, share = self._k, self._response.weights(rho, lam), lam[:, None]
+        k, weights, share = self._k, self.response.weights(rho, lam), lam[:, None]
         squares, plain, lagged, ones, sums = (weights @ p for p in self._cross_products)
         totals = ones - share * sums
         periods = self._whitened(lam, self._whitened(lam, totals))
-        means = self._columns.period_effects(lam)[:, :k]
+        means = self.columns.period_effects(lam)[:, :k]
         moments = plain - share * lagged - _times(means, totals)
-        gram = self._columns.gram(lam)[:, :k, :k]
+        gram = self.columns.gram(lam)[:, :k, :k]
         betas = np.linalg.solve(gram, moments[..., None])[..., 0]
         total = np.vecdot(squares, weights)
         rest = total - np.vecdot(periods, totals) - np.vecdot(betas, moments)
-        scale = np.sqrt(np.maximum(rest, 1e-12 * total) / self._panel.n_observations)
+        scale = np.sqrt(np.maximum(rest, 1e-12 * total) / self.panel.n_observations)
         return Start(betas, periods - _times(means.mT, betas), scale)
 
     def from_regression(self, lam: Array, y: Array, x: Array, fit: Solutions) -> Start:
         """Return the start that a quantile regression of y on x gives."""
-        panel = self._panel
+        panel = self.panel
         effects = y - np.einsum("bk,bktn->btn", fit.betas, x) - fit.residuals
         if (cells := panel.effects.cells) is not None:
             periods = cells.effects(effects, panel.effects.unit, panel.effects.time)[1]
@@ -170,13 +180,13 @@ class ScoreEquations:
         self, rho: Array, lam: Array, law: ScoreLaw, start: Start, slack: float = 1.0
     ) -> Roots:
         """Step from ``start`` to the root; ``slack`` scales what may be left."""
-        k, count, gram = self._k, len(lam), self._columns.gram(lam)
+        k, count, gram = self._k, len(lam), self.columns.gram(lam)
         first = self._instruments.identifying(gram)
         inverse, gram = first.mT, gram[..., :k]
-        if self._instrumented:
+        if not self.is_regression:
             inverse = self._inverse(first, gram)
-        means = self._columns.period_effects(lam)[:, : first.shape[-1]]
-        history = np.ones(count), np.zeros((count, k + self._panel.n_periods))
+        means = self.columns.period_effects(lam)[:, : first.shape[-1]]
+        history = np.ones(count), np.zeros((count, k + self.panel.n_periods))
         points = _Points(rho, lam, *start, gram, first, inverse, means, *history)
         points, roots = self._step(points, law, slack)
         on = np.arange(count)
@@ -193,7 +203,7 @@ class ScoreEquations:
 
     def _step(self, at: _Points, law: ScoreLaw, slack: float) -> tuple[_Points, Roots]:
         """Score the residuals, and take one step."""
-        panel, k = self._panel, self._k
+        panel, k = self.panel, self._k
         n_effects = panel.n_periods * panel.effects.time
         allowed = law.variance * np.clip(panel.n_observations / _LARGE, _LEAST_SHARE, 1)
         enough = allowed * (_ENOUGH + _ENOUGH_EACH * k) + self._granularity
@@ -210,7 +220,7 @@ class ScoreEquations:
         linear, white = _times(at.first, sums), self._whitened(at.lam, found.periods)
         unmet, gradient = np.vecdot(linear, linear), np.hstack([linear, white])
         secant = at.secant * _secant(at.gradient, gradient, 4 * enough + n_effects)
-        if self._instrumented:
+        if not self.is_regression:
             # Such equations may have no root, and must not be chased ever faster.
             secant = np.maximum(secant, _SECANT[0])
 
@@ -231,7 +241,7 @@ class ScoreEquations:
             & (scale > before / 2)
         )
         unmet = np.maximum(unmet - 4 * enough, 0.0) + withheld
-        unmet *= self._instrumented / law.variance
+        unmet *= (not self.is_regression) / law.variance
         betas = at.betas + step
         after = at._replace(
             betas=betas, periods=periods, scale=scale, secant=secant, gradient=gradient
@@ -273,21 +283,21 @@ class ScoreEquations:
 
         Products with one period's block stay in the cache, and serve many points.
         """
-        width, parts = self._instruments.width, self._columns.parts
-        rows = [*self._response.parts, *(p[j] for j in range(width) for p in parts)]
+        width, parts = self._instruments.width, self.columns.parts
+        rows = [*self.response.parts, *(p[j] for j in range(width) for p in parts)]
         return np.stack(rows, axis=1)
 
     def _filter(self, lam: Array) -> Array:
         """Return what multiplies the parts of a slice: B x 1 x parts."""
-        return (-lam[:, None, None]) ** np.arange(len(self._columns.parts))
+        return (-lam[:, None, None]) ** np.arange(len(self.columns.parts))
 
     def _residuals(self, at: _Points) -> Residuals:
         count = len(at.lam)
         slopes = (at.betas[..., None] * self._filter(at.lam)).reshape(count, -1)
-        weights = np.hstack([self._response.weights(at.rho, at.lam), -slopes])
-        values = np.empty((count, *self._panel.y.shape))
+        weights = np.hstack([self.response.weights(at.rho, at.lam), -slopes])
+        values = np.empty((count, *self.panel.y.shape))
         np.matmul(weights, self._data[:, : weights.shape[1]], values.swapaxes(0, 1))
-        return Residuals(values, at.periods, loadings(self._panel, at.lam))
+        return Residuals(values, at.periods, loadings(self.panel, at.lam))
 
     def _products(self, at: _Points, found: Scored) -> Array:
         """Return the leading slices times the scores, the effects partialled out."""
@@ -299,7 +309,7 @@ class ScoreEquations:
     def scores(self, e: Array, lam: Array, law: ScoreLaw, scale: float) -> Array:
         """Return the scores of B x T x N residuals."""
         residuals = Residuals(
-            np.array(e, order="C"), np.zeros(e.shape[:2]), loadings(self._panel, lam)
+            np.array(e, order="C"), np.zeros(e.shape[:2]), loadings(self.panel, lam)
         )
         found = self._score(residuals, law, np.full(len(e), scale))
         return self._centred(lam, found.scores)
@@ -308,7 +318,7 @@ class ScoreEquations:
         self, e: Array, lam: Array, law: ScoreLaw, scale: float
     ) -> Array:
         """Do the same after steps on the period effects, which must be near zero."""
-        panel, scales = self._panel, np.full(len(e), scale)
+        panel, scales = self.panel, np.full(len(e), scale)
         periods, before = np.zeros((2, *e.shape[:2]))
         slopes, loading = np.full(len(e), law.slope / scale), loadings(panel, lam)
         enough = _ENOUGH_PER_PERIOD * law.variance * panel.n_periods
@@ -326,11 +336,11 @@ class ScoreEquations:
 
     def _score(self, residuals: Residuals, law: ScoreLaw, scale: Array) -> Scored:
         # Softening over one standard error of a slope moves nothing to first order.
-        widths = scale / np.sqrt(self._panel.n_observations)
+        widths = scale / np.sqrt(self.panel.n_observations)
         return score(residuals, law.ranking, widths, _CAP * scale)
 
     def _centred(self, lam: Array, scores: Array) -> Array:
-        panel = self._panel
+        panel = self.panel
         if panel.effects.cells is not None:
             return within(scores, panel.effects)
         if panel.effects.time:
@@ -340,17 +350,17 @@ class ScoreEquations:
         return scores
 
     def _period_means(self, lam: Array, values: Array) -> Array:
-        totals = _times(values, loadings(self._panel, lam))
+        totals = _times(values, loadings(self.panel, lam))
         return self._whitened(lam, self._whitened(lam, totals))
 
     def _whitened(self, lam: Array, totals: Array) -> Array:
         """Standardise sums by period. Done twice, it gives the period effects."""
-        effects = self._panel.effects
+        effects = self.panel.effects
         if not effects.time:
             return np.zeros_like(totals)
         if effects.cells is not None:
             return totals @ effects.cells.period_root(effects.unit)
-        return totals / np.sqrt(self._columns.squared_loadings(lam)[:, 0])
+        return totals / np.sqrt(self.columns.squared_loadings(lam)[:, 0])
 
 
 @kernel

@@ -1,7 +1,7 @@
 """The standardised moments at many values of rho and lambda."""
 
 from copy import copy
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,13 +12,14 @@ from spreg_qr.estimation.corrections.changing_weights import DemeaningBias
 from spreg_qr.estimation.corrections.nickell import Nickell
 from spreg_qr.estimation.corrections.short_panel import ScoreLaw, correction_order
 from spreg_qr.estimation.instruments import Design
-from spreg_qr.estimation.moments.equations import Roots, ScoreEquations
+from spreg_qr.estimation.moments.equations import ScoreEquations
 from spreg_qr.estimation.moments.instrument_map import (
     RIDGE,
     InstrumentMap,
     inverse_root,
 )
 from spreg_qr.estimation.moments.neighbour_scores import ScoreMoments
+from spreg_qr.estimation.moments.roots import RootFinder
 from spreg_qr.estimation.moments.warm_starts import WarmStarts
 from spreg_qr.estimation.parameter_space import ParameterSpace
 from spreg_qr.estimation.spatial_filter import (
@@ -104,6 +105,8 @@ class Moments:
         self.order = correction_order(settings, panel)
         biased = panel.time_lags and panel.effects.unit
         self.nickell = Nickell(design) if biased and settings.rank_correction else None
+        self.equations = self._equations()
+        self.is_regression = self.equations.is_regression
         large = panel.n_observations >= _NEWTON_CELLS and panel.n_units >= _NEWTON_UNITS
         # Equations that are no regression's end in Newton steps whatever the start.
         stepped = (settings.smooth and large) or not self.is_regression
@@ -120,16 +123,10 @@ class Moments:
             else None
         )
 
-    @cached_property
-    def equations(self) -> ScoreEquations:
+    def _equations(self) -> ScoreEquations:
         return ScoreEquations(
             self.panel, self.response, self.columns, self.instruments, self.nickell
         )
-
-    @property
-    def is_regression(self) -> bool:
-        """Whether the slopes solve X'a = 0, which is orthogonal to the moments."""
-        return not self.panel.endogenous and self.nickell is None
 
     def law(self, tau: float, order: int | None = None) -> ScoreLaw:
         return ScoreLaw.of(self.panel, tau, self.order if order is None else order)
@@ -143,7 +140,7 @@ class Moments:
     def with_response(self, response: FilteredResponse) -> "Moments":
         other = copy(self)
         other.response = response
-        vars(other).pop("equations", None)
+        other.equations = other._equations()
         return other
 
     def solve(self, points: Array, tau: float) -> Solutions:
@@ -194,7 +191,7 @@ class Moments:
             share = self.panel.n_observations / _FULL_SLACK_CELLS
             slack = float(np.clip(share, _LEAST_SLACK, 1.0))
         scorer = Scorer(tau, self.panel.effects, tolerance)
-        task = partial(self._sums, law, scorer, fast, slack)
+        task = partial(self._sums, RootFinder(self.equations, law, scorer, slack), fast)
         rows = np.column_stack([rho, lam, *([starts.at(points)] if starts else [])])
         least = int(np.clip(len(self.columns.plain), *_NEWTON_BATCH)) if fast else 1
         parts = in_batches(task, rows, cells, n_jobs, least)
@@ -203,50 +200,13 @@ class Moments:
             starts.remember(points, sums.shifts)
         return self._standardise(sums, lam, law)
 
-    def _by_programme(
-        self, law: ScoreLaw, scorer: Scorer, rho: Array, lam: Array, slack: float = 1.0
-    ) -> Roots:
-        y, x = self.response.at(rho, lam), self.columns.at(lam, self.k)
-        if self.is_regression and not law.corrected:
-            betas, a = scorer(y, x, loadings(self.panel, lam))
-            nothing = np.zeros((len(a), 0, 0))
-            return Roots(
-                betas,
-                a,
-                np.ones(len(a), bool),
-                nothing,
-                nothing,
-                np.zeros(len(a)),
-                nothing[:, :0].sum(-1),
-            )
-        fit = scorer.solve(y, x, loadings(self.panel, lam))
-        start = self.equations.from_regression(lam, y, x, fit)
-        return self.equations.solve(rho, lam, law, start, slack)
-
-    def _by_newton(
-        self, law: ScoreLaw, scorer: Scorer, rows: Array, slack: float
-    ) -> tuple[Roots, Array]:
-        """Return the roots, and their shifts from least squares."""
-        rho, lam = rows[:, :2].T.copy()
-        start = self.equations.least_squares(rho, lam)
-        roots = self.equations.solve(rho, lam, law, start.shifted(rows[:, 2:]), slack)
-        if (lost := ~roots.converged).any():
-            again = self._by_programme(law, scorer, rho[lost], lam[lost], slack)
-            roots.replace_rows(lost, again)
-        return roots, roots.ends - start.row()
-
-    def _sums(
-        self, law: ScoreLaw, scorer: Scorer, fast: bool, slack: float, rows: Array
-    ) -> _Sums:
+    def _sums(self, finder: RootFinder, fast: bool, rows: Array) -> _Sums:
         """``rows`` holds rho, lambda and any shifts of the start."""
-        panel, (rho, lam) = self.panel, rows[:, :2].T.copy()
+        panel, (rho, lam), shifts = self.panel, rows[:, :2].T.copy(), rows[:, 2:]
         if fast:
-            roots, shifts = self._by_newton(law, scorer, rows, slack)
+            roots, shifts = finder.by_steps(rho, lam, shifts)
         else:
-            roots, shifts = (
-                self._by_programme(law, scorer, rho, lam, slack),
-                rows[:, 2:],
-            )
+            roots = finder.by_programme(rho, lam)
         a, by_unit = roots.scores, self.columns.unit_products(lam, roots.scores)
         if self.nickell is not None:
             by_unit += roots.offsets
@@ -304,11 +264,10 @@ class Moments:
         """Return the squared standard errors by which the slopes' equations fail."""
         if self.is_regression:
             return 0.0
-        scorer, (rho, lam) = (
-            Scorer(tau, self.panel.effects),
-            self.space.split(point[None]),
+        finder = RootFinder(
+            self.equations, self.law(tau), Scorer(tau, self.panel.effects)
         )
-        return float(self._by_programme(self.law(tau), scorer, rho, lam).unmet[0])
+        return float(finder.by_programme(*self.space.split(point[None])).unmet[0])
 
     def _second_order(
         self, lam: Array, maps: Array, correlations: Array

@@ -17,7 +17,7 @@ from spreg_qr.inference.diagnostics.finding import Finding
 from spreg_qr.inference.endogenous import first_stages
 from spreg_qr.inference.fit import Fit
 from spreg_qr.inference.identification import WEAK_F
-from spreg_qr.inference.short_panel_bias import likely_bias
+from spreg_qr.inference.short_panel_bias import likely_bias, varying_time_lags
 from spreg_qr.inputs.messages import listing
 
 _FEW_UNITS = 20
@@ -90,6 +90,15 @@ def _short_panel(fit: Fit) -> Iterator[Finding]:
             "intervals do not allow for it. Leave bias_correction at its default, "
             "which corrects that.",
             "Nickell's bias",
+        )
+    if varying := [panel.terms[j].name for j in varying_time_lags(fit)]:
+        yield Finding(
+            ShortPanelWarning,
+            f"The coefficient of {' and '.join(varying)} varies with the quantile, and "
+            "the correction for Nickell's bias takes it as constant. A bias of a "
+            "standard error or more may be left, which the intervals do not allow for. "
+            "Report the path across quantiles, and not its tests.",
+            "varying dynamics",
         )
     bias = likely_bias(fit)
     biased = [

@@ -9,7 +9,7 @@ import pandas as pd
 
 from spreg_qr._types import Indices
 from spreg_qr.inputs.labels.calendars import across_century
-from spreg_qr.inputs.labels.ids import covers, find_ids
+from spreg_qr.inputs.labels.ids import covers, find_periods
 from spreg_qr.inputs.labels.periods import Timeline, count_periods, read_periods
 from spreg_qr.inputs.messages import listing, show
 
@@ -177,10 +177,7 @@ def _match(columns: Columns, lead: str, periods: pd.Index) -> Indices:
 
 
 def _find_same(periods: pd.Index, reference: pd.Index) -> Indices | None:
-    match = find_ids(periods, reference)
-    if match.min() < 0:
-        # Timestamps in one table and their text in another.
-        match = find_ids(periods.astype(str), reference.astype(str))
+    match = find_periods(periods, reference)
     return match if covers(match, len(reference)) else None
 
 

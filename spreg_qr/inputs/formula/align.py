@@ -5,13 +5,18 @@ import pandas as pd
 
 from spreg_qr._types import Mask
 from spreg_qr.inputs.formula.table import LongTable
-from spreg_qr.inputs.labels.cells import Cells, check_labelled, locate_rows, match_units
+from spreg_qr.inputs.labels.cells import (
+    RowCells,
+    check_labelled,
+    locate_rows,
+    match_units,
+)
 from spreg_qr.inputs.labels.ids import covers, find_ids
 from spreg_qr.inputs.messages import listing, show
 from spreg_qr.inputs.request import Policy
 
 
-def align_rows(table: LongTable, used: Mask, ids: pd.Index, policy: Policy) -> Cells:
+def align_rows(table: LongTable, used: Mask, ids: pd.Index, policy: Policy) -> RowCells:
     """Find the cells of the ``used`` rows."""
     keys, rows = [key[used] for key in table.keys], table.frame.index[used]
     for key, role in zip(keys, ("unit", "period"), strict=False):

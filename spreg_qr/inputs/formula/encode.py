@@ -10,7 +10,7 @@ from formulaic.parser.types import Factor, Term
 
 from spreg_qr.inputs.formula.evaluate import Evaluated
 from spreg_qr.inputs.formula.parse import ParsedFormula, is_literal
-from spreg_qr.inputs.labels.cells import Cells
+from spreg_qr.inputs.labels.cells import RowCells
 from spreg_qr.inputs.limits import check_size
 from spreg_qr.inputs.messages import show
 from spreg_qr.inputs.variables import Stack
@@ -19,7 +19,7 @@ _CONSTANT = Term([Factor("1", eval_method="literal")])
 
 
 def encode_outcome(
-    parsed: ParsedFormula, factors: dict[str, Evaluated], cells: Cells
+    parsed: ParsedFormula, factors: dict[str, Evaluated], cells: RowCells
 ) -> Stack:
     name_y = parsed.y[0].factors[0].expr
     if factors[name_y].is_categorical or factors[name_y].width > 1:
@@ -32,7 +32,7 @@ def encode_outcome(
 
 
 def encode_right_side(
-    parsed: ParsedFormula, factors: dict[str, Evaluated], cells: Cells
+    parsed: ParsedFormula, factors: dict[str, Evaluated], cells: RowCells
 ) -> tuple[Stack, Stack, ModelSpec]:
     """Return the regressors, the instruments, and what codes new regressors alike."""
     most_columns = sum(
@@ -46,7 +46,7 @@ def encode_right_side(
 
 
 def encode(
-    terms: list[Term], factors: dict[str, Evaluated], cells: Cells
+    terms: list[Term], factors: dict[str, Evaluated], cells: RowCells
 ) -> tuple[Stack, ModelSpec]:
     """Code the terms as if beside a constant, which the spec has and the stack not."""
     known = as_lookups(terms)

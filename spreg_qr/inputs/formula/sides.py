@@ -10,7 +10,7 @@ from spreg_qr._types import Mask
 from spreg_qr.inputs.formula.evaluate import Evaluated, check_row_order, evaluate
 from spreg_qr.inputs.formula.lookup import Scope
 from spreg_qr.inputs.formula.parse import ParsedFormula, find_factors, find_uses
-from spreg_qr.inputs.labels.cells import Cells
+from spreg_qr.inputs.labels.cells import RowCells
 from spreg_qr.inputs.messages import show
 from spreg_qr.inputs.numbers import is_blank
 from spreg_qr.inputs.unbalanced.missing import NO_ROW, Faults, Tally
@@ -22,11 +22,11 @@ class Side:
 
     factors: dict[str, Evaluated]
     scope: Scope
-    cells: Cells
+    cells: RowCells
 
 
 def evaluate_sides(
-    parsed: ParsedFormula, scope: Scope, cells: Cells, tally: Tally
+    parsed: ParsedFormula, scope: Scope, cells: RowCells, tally: Tally
 ) -> tuple[Side, Side]:
     """Evaluate again after each drop, since center() or a spline sees every row."""
     left, right = parsed.y, [*parsed.regressors, *parsed.q]
@@ -38,7 +38,7 @@ def evaluate_sides(
             return y, x
 
 
-def _find_missing(terms: list[Term], scope: Scope, cells: Cells) -> Faults:
+def _find_missing(terms: list[Term], scope: Scope, cells: RowCells) -> Faults:
     # A comparison or a dummy would turn a missing value into a quiet zero.
     uses = (use for factor in find_factors(terms) for use in find_uses(factor))
     needed = {use.name for use in uses if not use.filled}
@@ -50,7 +50,7 @@ def _find_missing(terms: list[Term], scope: Scope, cells: Cells) -> Faults:
 
 
 def _evaluate(
-    terms: list[Term], scope: Scope, cells: Cells, known: Mask, kept: Mask
+    terms: list[Term], scope: Scope, cells: RowCells, known: Mask, kept: Mask
 ) -> tuple[Side, Faults]:
     rows = (known & kept).ravel()[cells.of_row]
     scope, cells = scope.select_rows(rows), cells.select_rows(rows)

@@ -57,7 +57,7 @@ class Units:
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class RowCells:
     """Where each row of long data belongs. No two rows share a cell."""
 
     units: Units
@@ -81,14 +81,14 @@ class Cells:
         arranged[:, self.of_row] = table.T
         return arranged.reshape(len(arranged), *self.shape)
 
-    def select_rows(self, rows: Mask) -> "Cells":
+    def select_rows(self, rows: Mask) -> "RowCells":
         """Return the cells of some rows, in the same grid."""
         if rows.all():
             return self
         units = replace(self.units, of_row=self.units.of_row[rows])
-        return Cells(units, self.timeline, self.of_row[rows])
+        return RowCells(units, self.timeline, self.of_row[rows])
 
-    def select_units(self, kept: Mask) -> "Cells":
+    def select_units(self, kept: Mask) -> "RowCells":
         """Return the cells of the rows that belong to the ``kept`` units."""
         if kept.all():
             return self
@@ -96,7 +96,7 @@ class Cells:
         unit = (np.cumsum(kept) - 1)[units.of_row[rows]]
         units = Units(unit, units.labels[kept], units.in_weights[kept], units.notes)
         period = self.of_row[rows] // len(kept)
-        return Cells(units, self.timeline, period * len(units.labels) + unit)
+        return RowCells(units, self.timeline, period * len(units.labels) + unit)
 
     def describe(self, mask: Mask) -> str:
         return describe_cells(mask, self.units.labels, self.timeline.periods)
@@ -163,13 +163,13 @@ def match_units(values: pd.Index, ids: pd.Index, allow_absent: bool = False) -> 
     return Units(places[codes], labels, in_weights, notes)
 
 
-def locate_rows(units: Units, times: pd.Index) -> Cells:
+def locate_rows(units: Units, times: pd.Index) -> RowCells:
     """Find each row's cell, and refuse two rows in one."""
     codes, distinct = _factorize(times)
     n_units = len(units.labels)
     check_size(n_units, len(distinct), 0)
     timeline, places = read_periods(distinct)
-    cells = Cells(units, timeline, places[codes] * n_units + units.of_row)
+    cells = RowCells(units, timeline, places[codes] * n_units + units.of_row)
     repeated = np.bincount(cells.of_row)[cells.of_row] > 1
     if repeated.any():
         raise ValueError(

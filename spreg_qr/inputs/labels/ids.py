@@ -1,4 +1,4 @@
-"""Matching unit ids that are the same but for type, padding or case."""
+"""Matching ids that are the same but for type, padding or case."""
 
 import re
 import unicodedata
@@ -50,6 +50,14 @@ def find_ids(ids: pd.Index, reference: pd.Index) -> Indices:
         lookup = {key: i for i, key in enumerate(keys) if uses[key] == 1}
         positions[inexact] = [lookup.get(id_key(value), -1) for value in ids[inexact]]
     return positions
+
+
+def find_periods(periods: pd.Index, reference: pd.Index) -> Indices:
+    """Do as `find_ids`, and match dates on one side to their text on the other."""
+    found = find_ids(periods, reference)
+    if (found < 0).any() and (text := reference.astype(str)).is_unique:
+        found = np.where(found < 0, find_ids(periods.astype(str), text), found)
+    return found
 
 
 def covers(positions: Indices, n_units: int) -> bool:

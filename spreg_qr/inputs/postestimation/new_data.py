@@ -14,13 +14,10 @@ from spreg_qr.inputs.arrays.tables import read_table
 from spreg_qr.inputs.containers import as_pandas
 from spreg_qr.inputs.formula.table import describe_absent, find_column
 from spreg_qr.inputs.labels.cells import check_labelled, describe_cells, find_unit_level
-from spreg_qr.inputs.labels.ids import find_ids
+from spreg_qr.inputs.labels.ids import find_ids, find_periods
 from spreg_qr.inputs.messages import count, listing, show
 from spreg_qr.inputs.numbers import to_float
 from spreg_qr.panel.data import Panel
-
-_BY_POSITION = "the units in the order of w"
-"""In the notes of a panel whose rows were not matched by id."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +69,7 @@ def _find_keys(data: pd.DataFrame, panel: Panel) -> list[pd.Index] | None:
     if data.index.nlevels == 2:
         levels = [data.index.get_level_values(i) for i in range(2)]
         return [levels.pop(find_unit_level(levels, labels.units)), *levels]
-    if keys or not _was_read_by_position(panel):
+    if keys or panel.by_id:
         if panel.n_periods == 1 and panel.model_spec is None:
             return [data.index]
         absent = (labels.units if columns[0] is None else labels.periods).name
@@ -81,10 +78,6 @@ def _find_keys(data: pd.DataFrame, panel: Panel) -> list[pd.Index] | None:
             f"{describe_absent(data, absent)} Give data one row for each of them."
         )
     return None
-
-
-def _was_read_by_position(panel: Panel) -> bool:
-    return any(_BY_POSITION in note for note in panel.notes)
 
 
 def _locate(
@@ -97,10 +90,7 @@ def _locate(
     for side, (key, known, role) in enumerate(sides):
         check_labelled(key, role, rows)
         codes, distinct = key.factorize()
-        found = find_ids(distinct.to_flat_index(), known)
-        if side and found.min() < 0 and known.astype(str).is_unique:
-            # Dates in one, and their text in the other.
-            found = np.maximum(found, find_ids(distinct.astype(str), known.astype(str)))
+        found = (find_periods if side else find_ids)(distinct.to_flat_index(), known)
         if len(unknown := distinct[found < 0]):
             raise ValueError(
                 f"data has {count(len(unknown), role)} that the model was not fitted "
@@ -147,7 +137,7 @@ def _read_by_position(
     data: Any, panel: Panel, periods: pd.Index
 ) -> tuple[Array, Indices]:
     """Read x as the constructor did, in the long or the wide layout."""
-    if not _was_read_by_position(panel):
+    if panel.by_id:
         ids = panel.labels.units.name, panel.labels.periods.name
         raise TypeError(
             "This model's rows were matched by id, so data must be a DataFrame with "

@@ -9,7 +9,13 @@ import pandas as pd
 from scipy import sparse
 
 from spreg_qr._types import Indices, Mask
-from spreg_qr.inputs.labels.ids import ATTACH_IDS, describe_mismatch, find_ids, is_bare
+from spreg_qr.inputs.labels.ids import (
+    ATTACH_IDS,
+    describe_mismatch,
+    find_ids,
+    find_periods,
+    is_bare,
+)
 from spreg_qr.inputs.limits import check_nonzeros
 from spreg_qr.inputs.messages import count, listing, show
 from spreg_qr.inputs.request import Policy
@@ -188,10 +194,7 @@ def _from_dict(
 
 def _match_periods(keys: pd.Index, periods: pd.Index, first: int, name: str) -> Indices:
     """Return the key of each period from the ``first``. Others may be left over."""
-    chosen = find_ids(periods, keys)
-    if chosen[first:].min() < 0 and keys.astype(str).is_unique:
-        # Dates in one, and their text in the other.
-        chosen = np.maximum(chosen, find_ids(periods.astype(str), keys.astype(str)))
+    chosen = find_periods(periods, keys)
     # Keys 1..T are not the periods 0..T-1, even where the first is not needed.
     may_be_shifted = is_bare(periods) and len(keys) >= len(periods)
     needed = slice(0 if may_be_shifted else first, None)

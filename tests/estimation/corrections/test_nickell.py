@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from scipy.signal import lfilter
 
 from spreg_qr import Panel_IVQR_FE, ShortPanelWarning, simulate_panel
@@ -100,3 +101,17 @@ def test_errors_match_the_spread():
 def test_a_static_fit_of_a_persistent_outcome_points_to_dynamic(gamma, noted):
     model = fit(simulate_panel(rook(10), 20, gamma=gamma, seed=1), model="nonspatial")
     assert ('dynamic="y"' in model.summary) == noted
+
+
+@pytest.mark.parametrize("slope", [0.0, 0.2])
+def test_a_gamma_that_varies_is_warned_of_where_it_biases_the_fit(slope):
+    sample = simulate_panel(
+        rook(40),
+        11,
+        rho=0.3,
+        gamma=lambda u: 0.4 + slope * (u - 0.5),
+        x_law=stats.uniform(2, 4),
+        seed=1,
+    )
+    labels = [f.label for f in fit(sample, 0.25, model="lag", dynamic="y")._findings]
+    assert ("varying dynamics" in labels) == bool(slope)

@@ -150,6 +150,7 @@ def test_the_jackknife_warns_of_halves_too_short(t, tau, warns):
 def test_a_long_panel_gets_the_scores_of_its_full_ranks(tau):
     rng, t, n = np.random.default_rng(0), 120, 9
     e = rng.normal(size=(2, t, n)).round(1) + rng.normal(0, 0.01, (2, t, n))
+    e[0, :3] = [[1e12], [-1e9], [1e35]]
     used = np.arange(t)[:, None] < np.where(np.arange(n) % 2, t, 77)
     tables = np.array(
         [np.pad(score_table(k, tau, 0), (0, t + 1 - k), "edge") for k in (77, t)]

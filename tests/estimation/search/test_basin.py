@@ -64,3 +64,19 @@ def test_the_estimate_is_the_mean_over_a_full_grid_of_exact_solves(side, model, 
         grid, axis=0, weights=np.exp(-d / 2) * (labels == labels[d.argmin()])
     )
     assert (np.abs(found.betas[1:, 0] - mean) < 0.2 * found.std_err[1:]).all()
+
+
+def test_a_fine_mesh_averages_roughness_away():
+    slopes = 4.0 * np.array([[1, 1], [1, 0.2], [0, 1]])
+    error = np.sqrt(np.linalg.inv(slopes.T @ slopes).diagonal())
+
+    def gap(seed, fine):
+        rng = np.random.default_rng(seed)
+        mesh = Mesh(
+            lambda p: p @ slopes.T + rng.normal(0, 0.25, (len(p), 3)), np.full(2, 0.99)
+        )
+        refine(mesh, 1, 10**6, fine)
+        return locate(mesh, 1).mean / error
+
+    coarse, fine = (np.std([gap(s, f) for s in range(15)]) for f in (False, True))
+    assert fine < min(0.05, coarse / 1.5)
