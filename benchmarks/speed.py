@@ -150,6 +150,7 @@ def option_rows() -> list[Row]:
     """Time the options at 3,025 x 10, beside the default fit on the same weights."""
     works: dict[str, dict[str, Any]] = {
         '`robust="bootstrap"`': {"robust": "bootstrap", "seed": 1},
+        '`search="coarse"`': {"search": "coarse"},
         "`smooth=False`": {"smooth": False, "bias_correction": None},
         '`method="qml"`': {"method": "qml"},
         '`method="three_step"`': {"method": "three_step"},
@@ -194,8 +195,11 @@ def extension_rows() -> list[Row]:
 def scaling_rows() -> list[Row]:
     """Each size has a process of its own, so that its peak memory can be read."""
     sizes = [
-        *((*lattice, 10, 3) for lattice in ((25, 40), (100, 100), (250, 400))),
-        *((25, 40, periods, 3) for periods in (100, 1000)),
+        *(
+            (*lattice, 10, 3)
+            for lattice in ((25, 40), (100, 100), (250, 400), (500, 600))
+        ),
+        *((25, 40, periods, 3) for periods in (100, 1000, 3000)),
         (10, 20, 2000, 3),
         *((100, 100, 10, k) for k in (10, 30)),
     ]

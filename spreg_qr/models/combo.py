@@ -18,16 +18,15 @@ from spreg_qr.models.caller import caller_variables
 from spreg_qr.panel.settings import SPATIAL_PARAMETERS, Missing, ModelName, SpatImpacts
 from spreg_qr.report.layout import Report, number
 from spreg_qr.report.paper import PaperColumn
-from spreg_qr.report.tables import coefficient_table, data_facts, size_facts
+from spreg_qr.report.tables import (
+    MODEL_TITLES,
+    coefficient_table,
+    data_facts,
+    size_facts,
+)
 
 LoglikScale = Literal["spreg", "fitted"]
 
-_TITLES = {
-    "sarar": "SPATIAL LAG AND ERROR",
-    "lag": "SPATIAL LAG",
-    "error": "SPATIAL ERROR",
-    "nonspatial": "NONSPATIAL",
-}
 _SCALE_NOTE = (
     "The log likelihood and the criteria are the direct approach's, as in spreg. "
     "For a likelihood-ratio test in a short panel, fit both models here with "
@@ -111,7 +110,7 @@ class ML_ComboFE(PanelModel):
         self.logll_scale = read_choice(
             "logll_scale", logll_scale, get_args(LoglikScale)
         )
-        kind, free = _TITLES[self.model], SPATIAL_PARAMETERS[self.model]
+        kind, free = MODEL_TITLES[self.model], SPATIAL_PARAMETERS[self.model]
         transform = read_flag("transform", transform)
         impact_methods = read_impact_methods(spat_impacts)
         vm, latex = read_flag("vm", vm), read_flag("latex", latex)

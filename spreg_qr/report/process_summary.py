@@ -20,9 +20,8 @@ def merged_warnings(findings: Mapping[float, Sequence[Finding]]) -> list[Finding
     merged = []
     for label, found_at in causes.items():
         (tau, first), *others = found_at.items()
-        also = f" Likewise at tau = {', '.join(f'{t:g}' for t, _ in others)}." * bool(
-            others
-        )
+        listed = ", ".join(f"{t:g}" for t, _ in others)
+        also = f" Likewise at tau = {listed}." if others else ""
         merged.append(
             Finding(first.category, f"At tau = {tau:g}: {first.text}{also}", label)
         )

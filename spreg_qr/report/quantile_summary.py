@@ -12,17 +12,11 @@ from spreg_qr.inference.fit import Fit
 from spreg_qr.inference.identification import Identification
 from spreg_qr.panel.settings import Settings
 from spreg_qr.report.layout import Table, number, probability
-
-_MODELS = {
-    "sarar": "SPATIAL LAG AND ERROR",
-    "lag": "SPATIAL LAG",
-    "error": "SPATIAL ERROR",
-    "nonspatial": "NONSPATIAL",
-}
+from spreg_qr.report.tables import MODEL_TITLES
 
 
 def title(settings: Settings) -> str:
-    text = f"{_MODELS[settings.model]} PANEL QUANTILE REGRESSION"
+    text = f"{MODEL_TITLES[settings.model]} PANEL QUANTILE REGRESSION"
     method = method_of(settings).title
     return f"{text} ({method})" if method else text
 
@@ -178,7 +172,6 @@ def identification_blocks(fit: Fit, found: Identification) -> list[Table | str]:
         blocks.append(
             f"Identification is weak ({found.weakness}), so Wald intervals for the "
             "spatial parameters may be too short. Report confidence_set(). "
-            + after_weak_fit(fit)
-            * (not fit.common)
+            + ("" if fit.common else after_weak_fit(fit))
         )
     return blocks

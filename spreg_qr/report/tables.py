@@ -13,6 +13,12 @@ from spreg_qr.panel.data import Panel
 from spreg_qr.report.layout import Fact, Table, number, probability
 
 IMPACTS = ("direct", "indirect", "total")
+MODEL_TITLES = {
+    "sarar": "SPATIAL LAG AND ERROR",
+    "lag": "SPATIAL LAG",
+    "error": "SPATIAL ERROR",
+    "nonspatial": "NONSPATIAL",
+}
 
 
 def coefficient_frame(

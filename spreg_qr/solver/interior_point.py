@@ -98,7 +98,6 @@ def _advance(
 
 @inner
 def _predictor_target(tile: Array, size: int, target: Array) -> None:
-    """Set the predictor's target."""
     for i in range(size):
         target[i] = tile[WEIGHT, i] * (tile[POSITIVE, i] - tile[NEGATIVE, i])
 

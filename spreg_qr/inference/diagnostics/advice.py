@@ -64,10 +64,8 @@ def after_weak_fit(fit: Fit) -> str:
         return pooling
     lag, error = (_simpler_model(fit, axis) for axis in (1, 0))
     verdict = {
-        (
-            True,
-            True,
-        ): "both the lag model and the error model, so choose on other grounds",
+        (True, True): "both the lag model and the error model, so choose on other "
+        "grounds",
         (True, False): 'the lag model and reject the error model, so try model="lag"',
         (False, True): 'the error model and reject the lag model, so try model="error"',
         (False, False): "neither the lag model nor the error model alone",
