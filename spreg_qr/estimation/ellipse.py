@@ -48,8 +48,8 @@ class EllipseDifferences:
         count, centre = len(limits), point / limits
         steps = np.eye(count) * min(first, _WIDEST)
         for done in range(self.passes):
-            room = 1 - np.abs(steps).max(0)
-            points = np.clip(centre, -room, room) + np.vstack([steps, -steps])
+            bound = 1 - np.abs(steps).max(0)
+            points = np.clip(centre, -bound, bound) + np.vstack([steps, -steps])
             rows = values(points * limits)
             slopes = np.linalg.solve(2 * steps * limits, rows[:count] - rows[count:]).T
             white = self.whiten @ slopes[: len(self.whiten)] * limits

@@ -22,6 +22,7 @@ READINGS = {
 OLD_NUMBERS = {
     "v0_1_0": {"smooth": False, "bias_correction": None},
     "v0_2_0": {"search": "coarse"},
+    "v0_3_0": {},
 }
 ESTIMATES = {
     (release, name): expected
