@@ -1,6 +1,6 @@
 """The data after the filter F = I - lambda M, for many values of lambda at once."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -13,6 +13,7 @@ from spreg_qr.panel.data import Panel
 from spreg_qr.panel.projection import within
 
 _UNITS_AT_ONCE = 128
+_CACHED_VALUES = 80_000
 
 
 @kernel
@@ -95,22 +96,29 @@ class FilteredColumns:
                 np.subtract(part[..., units].copy().T, means, out=out[units, j])
         return out.reshape(n_units, n_parts * n_periods, count)
 
-    def unit_products(self, lam: Array, scores: Array) -> Array:
-        """Return each unit's sum of column times score, the effects partialled out."""
+    def unit_products(self, lam: Array, scores: Array) -> Iterator[tuple[slice, Array]]:
+        """Yield runs of units, with each one's sum of column times score.
+
+        The effects are partialled out. A run is B x columns x units, cut to the cache.
+        """
         n_units, length, size = self._by_unit.shape
-        out = np.empty((len(lam), n_units, size))
-        work = np.empty((len(lam), _UNITS_AT_ONCE, length))
-        for first in range(0, n_units, _UNITS_AT_ONCE):
-            units = slice(first, first + _UNITS_AT_ONCE)
+        run = max(_UNITS_AT_ONCE, _CACHED_VALUES // (len(lam) * (length + size)))
+        work = np.empty((len(lam), min(run, n_units), length))
+        uneven = self._has_period_effects and not self._has_period_means
+        if uneven:
+            means, shares = (
+                self.period_effects(lam),
+                loadings(self._panel, lam)[:, None],
+            )
+        for first in range(0, n_units, run):
+            units = slice(first, first + run)
             series = work[:, : n_units - first].swapaxes(0, 1)
             _gather(scores, lam, first, work)
             # One small product for each unit serves all the points.
-            np.matmul(series, self._by_unit[units], out[:, units].swapaxes(0, 1))
-        out = out.mT
-        if self._has_period_effects and not self._has_period_means:
-            shares = loadings(self._panel, lam)[:, None]
-            out -= self.period_effects(lam) @ scores * shares
-        return out
+            out = (series @ self._by_unit[units]).transpose(1, 2, 0)
+            if uneven:
+                out -= means @ scores[..., units] * shares[..., units]
+            yield units, out
 
     def period_effects(self, lam: Array) -> Array:
         """Return each column's least-squares period effects: B x columns x T."""

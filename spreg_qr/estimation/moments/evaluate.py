@@ -1,5 +1,6 @@
 """The standardised moments at many values of rho and lambda."""
 
+from collections.abc import Iterable
 from copy import copy
 from functools import partial
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from spreg_qr.estimation.corrections.changing_weights import DemeaningBias
 from spreg_qr.estimation.corrections.nickell import Nickell
 from spreg_qr.estimation.corrections.short_panel import ScoreLaw, correction_order
 from spreg_qr.estimation.instruments import Design
-from spreg_qr.estimation.moments.equations import ScoreEquations
+from spreg_qr.estimation.moments.equations import Roots, ScoreEquations
 from spreg_qr.estimation.moments.instrument_map import (
     RIDGE,
     InstrumentMap,
@@ -207,10 +208,7 @@ class Moments:
             roots, shifts = finder.by_steps(rho, lam, shifts)
         else:
             roots = finder.by_programme(rho, lam)
-        a, by_unit = roots.scores, self.columns.unit_products(lam, roots.scores)
-        if self.nickell is not None:
-            by_unit += roots.offsets
-        by_cluster = panel.by_cluster(by_unit)
+        a = roots.scores
         squares = shared = gram(a.reshape(len(a), 1, -1))[:, 0] + RIDGE
         if panel.clusters is not None:
             sizes = np.bincount(panel.clusters)
@@ -224,11 +222,25 @@ class Moments:
             roots.unmet,
             squares,
             shared,
-            by_cluster @ np.ones(panel.n_clusters),
-            by_cluster @ by_cluster.mT,
+            *self._linear_sums(lam, roots),
             *self.neighbours.totals(a),
             shifts,
         )
+
+    def _linear_sums(self, lam: Array, roots: Roots) -> tuple[Array, Array]:
+        """Return [F X, F Z]'a, and the outer products of each cluster's share of it."""
+        runs: Iterable[Array] = (
+            run if self.nickell is None else run + roots.offsets[..., units]
+            for units, run in self.columns.unit_products(lam, roots.scores)
+        )
+        if self.panel.clusters is not None:
+            runs = [self.panel.by_cluster(np.dstack(list(runs)))]
+        size = len(self.columns.plain)
+        sums, squares = np.zeros((len(lam), size)), np.zeros((len(lam), size, size))
+        for run in runs:
+            sums += run @ np.ones(run.shape[-1])
+            squares += run @ run.mT
+        return sums, squares
 
     def _standardise(self, sums: _Sums, lam: Array, law: ScoreLaw) -> Evaluation:
         periods = self.panel.free_periods
