@@ -62,5 +62,5 @@ def small_table(options: argparse.Namespace) -> list[dict[str, str]]:
 if __name__ == "__main__":
     run(
         __doc__,
-        {"accuracy": (accuracy_table, 200), "accuracy_small": (small_table, 800)},
+        {"accuracy": (accuracy_table, 200), "accuracy_small": (small_table, 300)},
     )
