@@ -116,8 +116,8 @@ class Panel_IVQR_FE(PanelModel):
         is steadier than the minimum. False is the procedure of version 0.1.0, in its
         standard errors, bootstrap and tests too.
     search : {"fine", "coarse"}, default "fine"
-        How closely that mean is computed. "coarse" adds no points where the objective is
-        rough, and gives the numbers of version 0.2.0.
+        How closely that mean is computed. "coarse" adds no points where the objective
+        is rough, and gives the numbers of version 0.2.0.
     bias_correction : {"auto", "rank", "jackknife", None}, default "auto"
         How to remove the O(1/T) bias that unit effects cause. "rank" corrects the rank
         scores; "auto" does that if N >= 20 T and the method is "score". Both also
