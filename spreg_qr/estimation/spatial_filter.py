@@ -89,11 +89,9 @@ class FilteredColumns:
         (count, n_periods, n_units), n_parts = self.plain.shape, len(self.parts)
         out = np.empty((n_units, n_parts, n_periods, count))
         for j, part in enumerate(self.parts):
-            means = self._has_period_means * part.mean(-1).T
-            # In blocks, as a whole transpose is slow beyond the cache.
-            for first in range(0, n_units, _UNITS_AT_ONCE):
-                units = slice(first, first + _UNITS_AT_ONCE)
-                np.subtract(part[..., units].copy().T, means, out=out[units, j])
+            for t, period in enumerate(part.swapaxes(0, 1)):
+                means = self._has_period_means * period.mean(1)[:, None]
+                out[:, j, t] = (period - means).T
         return out.reshape(n_units, n_parts * n_periods, count)
 
     def unit_products(self, lam: Array, scores: Array) -> Iterator[tuple[slice, Array]]:

@@ -51,9 +51,10 @@ def likely_bias(fit: Fit) -> Array:
         return bias
     others = {order + 1, order + 2} | ({order - 1} if order > 1 else set())
     highest = min(typical_periods(panel) - 2, _HIGHEST_ORDER)
-    own = _rescored(fit, tau, order)
+    scale = residual_scale(panel, found)
+    own = _rescored(fit, tau, order, scale)
     for other in others & set(range(1, highest + 1)):
-        step = _clear_difference(fit, own, _rescored(fit, tau, other))
+        step = _clear_difference(fit, own, _rescored(fit, tau, other, scale))
         bias = np.where(np.abs(step) > np.abs(bias), step, bias)
     return bias
 
@@ -67,16 +68,17 @@ def varying_time_lags(fit: Fit) -> list[int]:
     panel, moments = fit.problem.panel, fit.problem.moments
     if moments.nickell is None or len(fit.influences) != 1:
         return []
-    upper, lower = (_rescored(fit, tau, moments.order) for tau in (0.75, 0.25))
+    scale = residual_scale(panel, fit.estimate)
+    upper, lower = (_rescored(fit, tau, moments.order, scale) for tau in (0.75, 0.25))
     slopes = 2 * _clear_difference(fit, upper, lower)
     return [j for j in panel.time_lags if abs(slopes[j]) > typical_periods(panel)]
 
 
-def _rescored(fit: Fit, tau: float, order: int) -> Influence:
+def _rescored(fit: Fit, tau: float, order: int, scale: float) -> Influence:
     """Return the fit's influence under other scores of the same residuals."""
     problem, found = fit.problem, fit.estimate
     moments, lam = problem.moments, np.array([found.lam or 0.0])
-    law, scale = moments.law(tau, order), residual_scale(problem.panel, found)
+    law = moments.law(tau, order)
     a = moments.equations.scores(found.residuals[None], lam, law, scale)[0]
     a *= moments.law(found.tau).slope / law.slope
     return replace(fit.influences[0], scores=a)

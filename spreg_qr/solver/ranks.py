@@ -97,9 +97,12 @@ def _central_ranks(ranking: Ranking) -> Array:
 
     Return nothing where that would save no time.
     """
+    nothing = np.zeros(0, np.float32)
+    if ranking.tables.shape[1] - 1 < _LONG or not ranking.by_rank:
+        return nothing
     steps = np.abs(np.diff(ranking.tables)) > 1e-9
-    if steps.shape[1] < _LONG or not ranking.by_rank or steps.sum(1).max() > 2:
-        return np.zeros(0, np.float32)
+    if steps.sum(1).max() > 2:
+        return nothing
     return (steps.argmax(1) + 1).astype(np.float32)[ranking.rows]
 
 

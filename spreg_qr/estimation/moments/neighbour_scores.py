@@ -217,7 +217,8 @@ def _product(left: Matrix, right: Matrix) -> Matrix:
     """Any matrix makes a valid moment, so a large dense one needs few digits."""
     if sparse.issparse(left) or sparse.issparse(right) or len(left) <= _MANY_UNITS:
         return left @ right
-    return _single(left) @ _single(right)
+    single = _single(left)
+    return single @ (single if right is left else _single(right))
 
 
 def _single(matrix: Array) -> Array:
