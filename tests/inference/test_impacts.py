@@ -4,7 +4,9 @@ import pytest
 from spreg_qr.inference.impacts import impacts
 from spreg_qr.inference.reduced_form.multipliers import multipliers
 from spreg_qr.panel.data import Term
-from tests import graphs
+from tests import dense, graphs
+from tests.cases import draw_panel, fit_panel
+from tests.support import quietly, rook
 
 TERMS = (
     Term("CONSTANT", None),
@@ -104,3 +106,43 @@ def test_order_of_units_does_not_matter(kind, n):
     second = impacts(graphs.shuffled(w), TERMS, BETA, 0.8, "full")
     np.testing.assert_allclose(first.values, second.values, rtol=0, atol=1e-8)
     np.testing.assert_allclose(first.gradient, second.gradient, rtol=0, atol=1e-8)
+
+
+@pytest.fixture(scope="module")
+def with_absent_units():
+    design = {"model": "lag", "dynamic": "both", "missing": "absent"}
+    panel = draw_panel(rook(7), 10, gamma=0.4, gaps=0.08, **design)
+    return panel, fit_panel(panel, 0.5)
+
+
+@pytest.mark.filterwarnings("ignore:.*predictions are NaN")
+def test_an_absent_unit_carries_no_response_into_later_periods(with_absent_units):
+    panel, model = with_absent_units
+    *beta, gamma, delta, rho = model.betas.ravel()
+    change = np.random.default_rng(0).normal(size=panel.x.shape)
+    before, after = (
+        model.predict(x.reshape(-1, 2)).ravel() for x in (panel.x, panel.x + change)
+    )
+    expected = dense.dynamic_response(panel, change @ beta, rho, gamma, delta).ravel()
+    np.testing.assert_allclose(
+        after - before, np.where(panel.used, expected, np.nan), atol=1e-9
+    )
+
+
+@pytest.mark.parametrize("horizon", ["short", "long"])
+def test_impacts_are_means_over_the_units_present(with_absent_units, horizon):
+    panel, model = with_absent_units
+    *beta, gamma, delta, rho = model.betas.ravel()
+    if horizon == "short":
+        gamma = delta = 0.0
+    means = []
+    for w, here in zip(panel.by_period(panel.w), np.isfinite(panel.y), strict=True):
+        n = here.sum()
+        inverse = np.linalg.inv(
+            (1 - gamma) * np.eye(n) - (rho + delta) * w[here][:, here]
+        )
+        means.append([np.trace(inverse) / n, inverse.sum() / n])
+    # The first period only supplies the lags.
+    expected = np.outer(beta, np.mean(means[1:], axis=0))
+    found = quietly(model.impacts, horizon=horizon)[["direct", "total"]]
+    np.testing.assert_allclose(found, expected, rtol=1e-8)

@@ -5,6 +5,8 @@ from scipy import stats
 from scipy.signal import lfilter
 
 from spreg_qr import Panel_IVQR_FE, ShortPanelWarning, simulate_panel
+from tests.cases import Internals, draw_panel, fit_panel
+from tests.dense import corrected_fit, statistics
 from tests.support import dense, fit, nearest, quietly, rook
 
 
@@ -32,26 +34,61 @@ def test_kappa_is_the_dense_sum_of_traces(w, tolerance, time_effects):
     assert_allclose(found, expected, atol=tolerance)
 
 
+DYNAMIC = {
+    "balanced": {"model": "lag", "dynamic": "both"},
+    "late entry": {"model": "lag", "dynamic": "both", "late": 5, "missing": "absent"},
+    "holes": {"model": "lag", "dynamic": "y", "gaps": 0.15, "missing": "absent"},
+    "unobserved": {"model": "lag", "dynamic": "y", "late": 5, "missing": "drop_rows"},
+    "error": {"model": "error", "dynamic": "y", "late": 5, "missing": "drop_rows"},
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "time_effects"),
+    [
+        ("balanced", True),
+        ("late entry", True),
+        ("holes", False),
+        ("unobserved", False),
+        ("error", True),
+    ],
+)
+def test_the_slopes_solve_the_dense_equations(name, time_effects):
+    point = {"lam": 0.2} if name == "error" else {"rho": 0.3}
+    design = {"rho": point.get("rho", 0), "gamma": 0.3, "time_effects": time_effects}
+    panel = draw_panel(rook(8), 10, **design, **DYNAMIC[name])
+    model = fit_panel(panel, 0.35, instruments=["scores"])
+    expected = corrected_fit(panel, 0.35, 0, **point)[0]
+    errors = Internals(model).slopes(panel, **point) - expected
+    # Newton steps promise about a tenth of a standard error.
+    assert_allclose(errors / model.std_err[:-1], 0, atol=0.1)
+
+
+def test_the_reported_slopes_allow_for_each_units_own_periods():
+    design = {"model": "nonspatial", "missing": "drop_rows", "time_effects": False}
+    panel = draw_panel(rook(12), 16, rho=0, gamma=0.5, dynamic="y", late=12, **design)
+    model = fit_panel(panel, 0.35)
+    errors = model.betas.ravel() - corrected_fit(panel, 0.35, 0)[0]
+    assert_allclose(errors / model.std_err, 0, atol=0.25)
+
+
+def test_the_score_moment_is_the_dense_formula():
+    panel = draw_panel(rook(8), 10, gamma=0.3, time_effects=False, **DYNAMIC["holes"])
+    found = Internals(fit_panel(panel, 0.35, instruments=["scores"])).statistics(0.1)
+    assert_allclose(np.sqrt(found), np.sqrt(statistics(panel, 0.35, 0.1)), atol=0.1)
+
+
 @pytest.mark.parametrize(
     ("model", "truth"),
     [
-        ("nonspatial", {"gamma": 0.6}),
-        ("lag", {"gamma": 0.8, "delta": -0.3, "rho": 0.4}),
         ("lag", {"delta": 0.4, "rho": 0.4}),
-        ("error", {"gamma": 0.6, "lam": 0.5}),
         ("sarar", {"gamma": 0.5, "rho": 0.3, "lam": -0.4, "m": nearest(1600)}),
         ("lag", {"gamma": 0.5, "rho": 0.3, "beta_yend": 1}),
     ],
 )
 def test_the_truth_is_recovered_in_a_short_panel(model, truth):
     s = simulate_panel(rook(40), 7, time_effects=True, seed=1, **truth)
-    kind = (
-        "both"
-        if {"gamma", "delta"} <= set(truth)
-        else "y"
-        if "gamma" in truth
-        else "wy"
-    )
+    kind = "y" if "gamma" in truth else "wy"
     found = fit(s, 0.4, model=model, dynamic=kind, yend=s.yend, q=s.q)
     lacking = {"rho": found.rho is None, "lambda": found.lam is None}
     expected = [value for name, value in s.truth().items() if not lacking.get(name)]

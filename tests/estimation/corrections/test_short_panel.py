@@ -8,6 +8,8 @@ from scipy import integrate, stats
 from spreg_qr import Panel_IVQR_FE, ShortPanelWarning, simulate_panel
 from spreg_qr.estimation.corrections.short_panel import score_table
 from spreg_qr.solver.ranks import Ranking, Residuals, score
+from tests import dense
+from tests.cases import Internals, draw_panel, fit_panel
 from tests.support import fit, rook
 
 
@@ -24,17 +26,45 @@ def scale_model(side, t, seed=1, **options):
 def test_the_scores_weight_is_centred_on_tau(t, tau, order):
     steps, k = np.diff(score_table(t, tau, order)), np.arange(1, t)
 
-    def moment(j):
-        def integrand(u):
-            z = stats.norm.ppf(u)
-            weight = stats.norm.pdf(z) * steps @ stats.beta.pdf(u, k, t - k)
-            return (z - stats.norm.ppf(tau)) ** j * weight
+    # The integral is over z = Q(u), so du brings a second density.
+    z = np.linspace(-7, 7, 2001)
+    weight = stats.beta.pdf(stats.norm.cdf(z)[:, None], k, t - k) @ steps
+    weight *= stats.norm.pdf(z) ** 2
 
-        return integrate.quad(integrand, 0, 1, points=[tau], limit=60, epsabs=1e-7)[0]
+    def moment(j):
+        return integrate.trapezoid((z - stats.norm.ppf(tau)) ** j * weight, z)
 
     assert moment(0) > 0.1
     assert_allclose([moment(j + 1) for j in range(order)], 0, atol=1e-6)
     assert score_table(t, tau, order).sum() == pytest.approx(0, abs=1e-12)
+
+
+@pytest.mark.parametrize("time_effects", [False, True])
+@pytest.mark.parametrize(
+    "gaps",
+    [{}, {"gaps": 0.2, "missing": "absent"}, {"late": 3, "missing": "drop_rows"}],
+    ids=["balanced", "holes", "late entry"],
+)
+def test_corrected_slopes_and_moments_are_the_dense_ones(gaps, time_effects):
+    panel = draw_panel(rook(10), 7, model="lag", time_effects=time_effects, **gaps)
+    model = fit_panel(panel, 0.25, bias_correction="rank")
+    assert model.correction_order == 1
+    found = Internals(model)
+    errors = found.slopes(panel, 0.2) - dense.corrected_fit(panel, 0.25, 1, 0.2)[0]
+    # Newton steps promise about a tenth of a standard error.
+    assert_allclose(errors / model.std_err[:2], 0, atol=0.1)
+    expected = dense.statistics(panel, 0.25, 0.2, order=1)
+    assert_allclose(np.sqrt(found.statistics(0.2)), np.sqrt(expected), atol=0.1)
+
+
+def test_each_unit_is_corrected_for_its_own_number_of_periods():
+    # The units have from 2 to 6 periods, so from no correction to the full order.
+    design = {"model": "nonspatial", "missing": "drop_rows", "time_effects": False}
+    panel = draw_panel(rook(20), 6, rho=0, gaps=0.25, **design)
+    model = fit_panel(panel, 0.2)
+    assert model.correction_order == 2
+    errors = model.betas.ravel() - dense.corrected_fit(panel, 0.2, 2)[0]
+    assert_allclose(errors / model.std_err, 0, atol=0.25)
 
 
 def test_the_kernel_scores_mid_ranks():

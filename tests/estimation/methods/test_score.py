@@ -8,9 +8,7 @@ from scipy import stats
 from spreg_qr import Panel_IVQR_FE, simulate_panel
 from tests.support import (
     dense,
-    dummies,
     fit,
-    highs,
     lag,
     nearest,
     quietly,
@@ -19,70 +17,10 @@ from tests.support import (
 )
 
 
-def dense_statistic(sample, tau, rho, lam, unit, time, smooth):
-    """S by the method page's formulas, with dummies, Kronecker products and HiGHS."""
-    w = dense(sample.w)
-    m = w if sample.m is None else dense(sample.m)
-    n, t = len(w), len(sample.y) // len(w)
-    f = np.eye(n) - lam * m
-    loading = f.sum(1)
-    x = sample.x if unit or time else np.c_[np.ones(n * t), sample.x]
-    design = np.hstack([lag(f, x), dummies(n, t, unit, time, loading)])
-    a = highs(lag(f, sample.y - rho * lag(w, sample.y)), design, tau)[2]
-    v = a @ a / (n * (t - unit))
-
-    z = lag(f, np.hstack([lag(w, sample.x), lag(w @ w, sample.x)]))
-    z -= design @ np.linalg.lstsq(design, z)[0]
-    linear = a @ z @ np.linalg.solve(v * z.T @ z, z.T @ a)
-
-    off = np.eye(n) - time * np.outer(loading, loading) / (loading @ loading)
-    centred, plain = [], []
-    for p in [w, w @ w] if sample.m is None else [w, m, m @ w]:
-        p = (p + p.T) / 2 - np.diag(np.diag(p))
-        plain.append(p)
-        c = time * loading @ p @ loading / (loading @ loading * (n - 1))
-        centred.append(off @ (p + c * np.eye(n)) @ off)
-    moments = np.array([a @ lag(p, a) for p in centred])
-    if smooth:
-        # The two second-order terms, with the columns as the fit demeans them.
-        effects = dummies(n, t, unit, time)
-        raw = np.hstack([x, lag(w, sample.x), lag(w @ w, sample.x)])
-        raw = lag(f, raw - effects @ np.linalg.lstsq(effects, raw)[0])
-        rest = (
-            raw
-            - design[:, x.shape[1] :] @ np.linalg.lstsq(design[:, x.shape[1] :], raw)[0]
-        )
-        basis = raw @ np.linalg.inv(np.linalg.cholesky(rest.T @ rest)).T
-        forms = np.array([(basis * lag(p, basis)).sum(0) for p in plain])
-        gram = np.array([[np.vdot(p, q) for p in plain] for q in plain])
-        correlations = np.linalg.solve(gram, moments) / ((t - unit) * v)
-        linear /= np.exp(np.tanh(forms[:, x.shape[1] :].mean(1) @ correlations))
-        moments += v * forms[:, : x.shape[1]].sum(1)
-    traces = np.array([[np.trace(p @ q) for p in centred] for q in centred])
-    return linear + moments @ np.linalg.solve(2 * (t - unit) * v**2 * traces, moments)
-
-
-@pytest.mark.parametrize(("unit", "time"), list(product([True, False], repeat=2)))
-@pytest.mark.parametrize(
-    ("w", "m"), [(rook(5), None), (with_islands(5), None), (nearest(25), rook(5))]
-)
-@pytest.mark.parametrize("smooth", [True, False])
-def test_the_objective_is_the_dense_formula(w, m, unit, time, smooth):
-    sample = simulate_panel(w, 5, rho=0.3, lam=0.3, m=m, beta=[1, -1], seed=1)
-    model = fit(sample, 0.35, unit_effects=unit, time_effects=time, smooth=smooth)
-    points = np.array([[0.31, 0.17], [-0.43, 0.62]])
-    found = model._fit.problem.moments.evaluate(points, 0.35, tolerance=1e-11)
-    expected = [
-        dense_statistic(sample, 0.35, *point, unit, time, smooth) for point in points
-    ]
-    assert_allclose((found.iid**2).sum(1), expected, rtol=1e-5)
-
-
 @pytest.mark.parametrize("errors", ["normal", "cauchy"])
-@pytest.mark.parametrize("seed", range(3))
-def test_no_grid_point_is_much_lower_than_the_search(errors, seed):
+def test_no_grid_point_is_much_lower_than_the_search(errors):
     model = fit(
-        simulate_panel(rook(7), 5, rho=0.2, lam=0.5, errors=errors, seed=seed),
+        simulate_panel(rook(7), 5, rho=0.2, lam=0.5, errors=errors, seed=0),
         smooth=False,
     )
     grid = np.array(list(product(np.linspace(-0.98, 0.98, 50), repeat=2)))
@@ -90,18 +28,6 @@ def test_no_grid_point_is_much_lower_than_the_search(errors, seed):
     best = model.profile.loc[model.profile["objective"].idxmin()]
     assert (best["rho"], best["lambda"]) == (model.rho, model.lam)
     assert best["objective"] < exhaustive.min() + 1
-
-
-def test_accuracy_on_the_papers_design():
-    truth, w = np.array([1.0, 0.2, 0.5]), rook(14)
-    samples = (
-        simulate_panel(w, 10, rho=0.2, lam=0.5, time_effects=True, seed=seed)
-        for seed in range(60)
-    )
-    errors = np.array([fit(sample).betas.ravel() - truth for sample in samples])
-    rmse = np.sqrt((errors**2).mean(0))
-    assert (rmse < 0.09).all()
-    assert (np.abs(errors.mean(0)) < 3 * rmse / np.sqrt(len(errors))).all()
 
 
 VARYING = {

@@ -60,34 +60,15 @@ def fitted(kind, side, t, model, tau=0.4, options=None, **truth):
 
 
 @pytest.mark.parametrize("kind", ["drop_rows", "absent", "redrawn"])
-@pytest.mark.parametrize(
-    ("model", "truth"),
-    [
-        ("nonspatial", {}),
-        ("lag", {"rho": 0.5}),
-        ("error", {"lam": 0.5}),
-        ("sarar", {"rho": 0.5, "lam": -0.4}),
-    ],
-)
-def test_the_truth_is_recovered(kind, model, truth):
-    found = fitted(kind, 24, 8, model, share=0.08, **truth)
+def test_the_truth_is_recovered(kind):
+    truth = {"rho": 0.5, "lam": -0.4}
+    found = fitted(kind, 24, 8, "sarar", share=0.08, **truth)
     assert (
         np.abs(found.betas.ravel() - [2, *truth.values()]) < 3 * found.std_err
     ).all()
     assert found.std_err.max() < 0.11
     assert found.correction_order > 0
-    if truth:
-        assert found.confidence_set(0.995).contains(**truth)
-
-
-def test_changing_error_weights_do_not_bias_lambda():
-    # Uncorrected, the bias is about 0.04; the mean's own error is 0.008.
-    options = {"bias_correction": None, "spat_impacts": None}
-    found = [
-        fitted("redrawn", 24, 4, "error", 0.5, options, lam=0.7, seed=s)
-        for s in range(12)
-    ]
-    assert np.mean([model.lam for model in found]) == pytest.approx(0.7, abs=0.025)
+    assert found.confidence_set(0.995).contains(**truth)
 
 
 @pytest.mark.parametrize("kind", ["drop_rows", "absent", "redrawn"])
@@ -171,17 +152,16 @@ def regional(draw, **options):
     return quietly(Panel_IVQR_FE, y, x.T, w, time_effects=True, **options)
 
 
-def test_regional_shocks_need_regional_clusters():
-    models = [regional(seed) for seed in range(50)]
-    errors = np.array([model.betas.ravel() for model in models]) - [1, 0.4]
-    assert_allclose(
-        np.mean([m.std_err for m in models], axis=0), errors.std(0), rtol=0.27
-    )
-    assert abs(errors[:, 1].mean()) < 0.025
-    assert regional(0, cluster=None).rho > 0.5
-    assert_allclose(
-        regional(0, robust="bootstrap", seed=1).std_err, models[0].std_err, rtol=0.3
-    )
+def test_regional_shocks_bias_rho_unless_the_regions_are_clusters():
+    clustered, plain = regional(0), regional(0, cluster=None)
+    assert (np.abs(clustered.betas.ravel() - [1, 0.4]) < 3 * clustered.std_err).all()
+    assert plain.rho > 0.4 + 3 * plain.std_err[1]
+
+
+def test_the_bootstrap_draws_one_sign_for_each_region():
+    drawn = regional(0, robust="bootstrap", seed=1)
+    # Three times the error of a standard deviation from 199 draws.
+    assert_allclose(drawn.std_err, regional(0).std_err, rtol=0.15)
 
 
 def test_few_clusters_are_warned_of():

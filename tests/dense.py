@@ -1,0 +1,496 @@
+"""The "score" method of docs/method.md, written out with dense matrices.
+
+Nothing here calls the package. Every variable is one long column, stacked period by
+period, so a spatial lag is a block-diagonal matrix and an effect is a dummy. A panel
+has gaps where y is NaN. To cover a new feature, add a field to `Panel`, and use it in
+the formula that it changes.
+"""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+from scipy import integrate, linalg, stats
+
+from tests.support import dummies, highs
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """The data, and the options that define the model."""
+
+    y: np.ndarray
+    """T x N."""
+    x: np.ndarray
+    """T x N x k."""
+    w: np.ndarray
+    """N x N, or T x N x N if the weights change."""
+    m: np.ndarray | None = None
+    model: str = "sarar"
+    unit_effects: bool = True
+    time_effects: bool = True
+    missing: str = "raise"
+    cluster: np.ndarray | None = None
+    dynamic: str | None = None
+
+    @property
+    def n(self):
+        return self.y.shape[1]
+
+    @property
+    def t(self):
+        return self.y.shape[0]
+
+    @cached_property
+    def unit(self):
+        """The unit of each cell."""
+        return np.tile(np.arange(self.n), self.t)
+
+    @cached_property
+    def period(self):
+        """The period of each cell."""
+        return np.repeat(np.arange(self.t), self.n)
+
+    @cached_property
+    def region(self):
+        """The cluster of each cell; without regions, its unit."""
+        return self.unit if self.cluster is None else self.cluster[self.unit]
+
+    def by_period(self, weights):
+        """Return T x N x N weights. Absent units leave, and rows sum to one again."""
+        weights = np.broadcast_to(weights, (self.t, self.n, self.n))
+        if self.missing != "absent":
+            return weights
+        present = np.isfinite(self.y)
+        weights = weights * present[:, :, None] * present[:, None, :]
+        sums = weights.sum(2, keepdims=True)
+        return weights / np.where(sums > 0, sums, 1)
+
+    @cached_property
+    def big_w(self):
+        return linalg.block_diag(*self.by_period(self.w))
+
+    @cached_property
+    def big_m(self):
+        if self.m is None:
+            return self.big_w
+        return linalg.block_diag(*self.by_period(self.m))
+
+    @cached_property
+    def time_lags(self):
+        """The columns B y(t-1), each under the power of W that B is."""
+        y = self.y.ravel()
+        wy = np.where((self.big_w != 0) @ np.isnan(y), np.nan, 0.0)
+        wy += self.big_w @ np.nan_to_num(y)
+        if self.missing == "absent":
+            wy[np.isnan(y)] = np.nan
+        powers = {None: [], "y": [0], "wy": [1], "both": [0, 1]}[self.dynamic]
+        return {
+            p: np.r_[np.full(self.n, np.nan), (y, wy)[p][: -self.n]] for p in powers
+        }
+
+    @cached_property
+    def regressors(self):
+        columns = [self.x.reshape(self.y.size, -1), *self.time_lags.values()]
+        if not (self.unit_effects or self.time_effects):
+            columns.insert(0, np.ones(self.y.size))
+        return np.column_stack(columns)
+
+    @cached_property
+    def complete(self):
+        """The cells in which y, the regressors and any W y are known."""
+        unknown = np.isnan(self.y.ravel())
+        lacking = unknown | np.isnan(self.regressors).any(1)
+        if self.model in ("lag", "sarar"):
+            lacking |= (self.big_w != 0) @ unknown
+        return ~lacking
+
+    @cached_property
+    def used(self):
+        """The cells with an equation. The filter needs the neighbours' errors."""
+        used = self.complete.copy()
+        if self.model in ("error", "sarar"):
+            used &= ~((self.big_m != 0) @ ~self.complete)
+        if self.unit_effects:
+            used &= np.bincount(self.unit, used)[self.unit] > 1
+        return used
+
+    @cached_property
+    def lengths(self):
+        """Each unit's number of equations, T_i."""
+        return np.bincount(self.unit[self.used], minlength=self.n)
+
+    @property
+    def free(self):
+        """N T': the equations, less one for each unit effect."""
+        return np.maximum(self.lengths - self.unit_effects, 0).sum()
+
+    @property
+    def m_changes(self):
+        weights = self.by_period(self.w if self.m is None else self.m)
+        return bool((weights != weights[0]).any())
+
+    @property
+    def is_regular(self):
+        """Whether there are no gaps, and the weights are the same in each period."""
+        return self.w.ndim == 2 and not self.m_changes and np.isfinite(self.y).all()
+
+
+def residual(columns, design):
+    return columns - design @ np.linalg.lstsq(design, columns)[0]
+
+
+def indicators(labels):
+    """Return one row for each distinct label, with ones where it occurs."""
+    return (np.unique(labels)[:, None] == labels).astype(float)
+
+
+# The regression at one value of rho and lambda. Its rows are the equations used.
+
+
+def loading(panel, lam):
+    """Return each cell's share of a period effect: F 1, or one if there are gaps."""
+    return 1 - lam * panel.big_m.sum(1) * panel.is_regular
+
+
+def effects(panel, lam=0.0):
+    """Return the dummies of the effects, on all the cells."""
+    shares = loading(panel, lam)[: panel.n]
+    return dummies(panel.n, panel.t, panel.unit_effects, panel.time_effects, shares)
+
+
+def within(panel, columns, lam=0.0):
+    return residual(columns, effects(panel, lam)[panel.used])
+
+
+def filtered(panel, columns, lam):
+    """Take the effects out of the complete cells, and apply F = I - lambda M."""
+    known = panel.complete
+    rest = np.zeros(columns.shape)
+    rest[known] = residual(columns[known], effects(panel)[known])
+    return (rest - lam * panel.big_m @ rest)[panel.used]
+
+
+def response(panel, rho, lam):
+    y = np.nan_to_num(panel.y.ravel())
+    return filtered(panel, y - rho * panel.big_w @ y, lam)
+
+
+def instruments(panel):
+    """Return W x and W W x. Where x is unknown, its two-way effects stand in."""
+    x = panel.x.reshape(panel.y.size, -1).copy()
+    if panel.model not in ("lag", "sarar"):
+        return x[:, :0]
+    known, both = np.isfinite(panel.y.ravel()), dummies(panel.n, panel.t, time=True)
+    x[~known] = both[~known] @ np.linalg.lstsq(both[known], x[known])[0]
+    wx = panel.big_w @ x
+    return np.hstack([wx, panel.big_w @ wx])
+
+
+def regression_scores(panel, tau, rho, lam):
+    """Return the rank scores: the dual solution of the quantile regression."""
+    x = filtered(panel, panel.regressors, lam)
+    design = np.hstack([x, effects(panel, lam)[panel.used]])
+    return highs(response(panel, rho, lam), design, tau)[2]
+
+
+# Short panels and lagged y.
+
+
+@cache
+def score_table(t, tau, order):
+    """Return the scores of ranks 1 to T: the nearest to J0 with a centred weight."""
+    plain = np.clip(np.arange(1, t + 1) - tau * t, 0, 1) - (1 - tau)
+    order = min(order, t - 2)
+    if order < 1:
+        return plain
+    z, k = np.linspace(-7, 7, 1401), np.arange(1, t)[:, None]
+    # f(Q(u)) Beta(u; k, T - k) du, with u = Phi(z).
+    weights = stats.norm.pdf(z) ** 2 * stats.beta.pdf(stats.norm.cdf(z), k, t - k)
+    moments = [
+        integrate.trapezoid(weights * (z - stats.norm.ppf(tau)) ** power, z)
+        for power in range(1, order + 1)
+    ]
+    conditions = np.array(moments) @ np.diff(np.eye(t), axis=0)
+    return residual(plain, conditions.T)
+
+
+def normal_sums(panel, tau, order):
+    """Return the expected e'a and a'a for normal errors, with Blom's normal scores."""
+    products = squares = 0.0
+    for t, count in zip(*np.unique(panel.lengths, return_counts=True), strict=True):
+        table = score_table(t, tau, order)
+        errors = stats.norm.ppf((np.arange(1, t + 1) - 3 / 8) / (t + 1 / 4))
+        products += count * errors @ table
+        squares += count * table @ table
+    return products, squares
+
+
+def scores_of_ranks(panel, e, tau, order, width):
+    """Score each residual's rank in its unit. Those within a width share ranks."""
+    table = np.full(panel.y.size, np.nan)
+    table[panel.used] = e
+    table = table.reshape(panel.y.shape)
+    leads = np.clip((table[:, None] - table) / (2 * width) + 0.5, 0, 1)
+    ranks = (np.nansum(leads, axis=1) + 0.5).ravel()[panel.used]
+    lengths, a = panel.lengths[panel.unit[panel.used]], np.zeros(len(e))
+    for t in np.unique(lengths):
+        own = lengths == t
+        a[own] = np.interp(ranks[own], np.arange(1, t + 1), score_table(t, tau, order))
+    return a
+
+
+def nickell_factors(panel, rho, beta):
+    """Return kappa for each unit and column B y(t-1), whose moment is -kappa e'a.
+
+    In a unit without gaps, T - 1 - j pairs of periods are j + 1 apart.
+    """
+    kappa = np.zeros((panel.n, len(beta)))
+    if not panel.dynamic:
+        return kappa
+    columns = dict(enumerate(panel.time_lags, len(beta) - len(panel.time_lags)))
+    weights = panel.by_period(panel.w)[1:]
+    w = weights.sum(0) / np.maximum(weights.any(2).sum(0), 1)[:, None]
+    identity = np.eye(panel.n)
+    b = {column: (identity, w)[power] for column, power in columns.items()}
+    r = np.linalg.inv(identity - rho * w)
+    a = r @ sum(beta[column] * b[column] for column in b)
+    centre = (identity - panel.time_effects / panel.n) / (panel.n - panel.time_effects)
+    centred = {column: centre @ b[column] for column in b}
+    used, reach = panel.used.reshape(panel.y.shape), r
+    for j in range(panel.t - 1):
+        pairs = (used[j + 1 :] & used[: -j - 1]).sum(0)
+        for column in b:
+            kappa[:, column] += pairs * np.vdot(centred[column], reach.T)
+        reach = a @ reach
+    return kappa / np.maximum(panel.lengths * (panel.lengths - 1), 1)[:, None]
+
+
+def corrected_fit(panel, tau, order, rho=0.0, lam=0.0):
+    """Return the slopes and the scores at which X'a equals its expectation.
+
+    The unknowns are the slopes and the period effects; unit effects change no rank. The
+    residuals' scale, which sets the width within which ranks are shared, is e'a over
+    its value for standard normal errors, with e held to three scales.
+    """
+    y = within(panel, response(panel, rho, lam), lam)
+    x = within(panel, filtered(panel, panel.regressors, lam), lam)
+    units, k = panel.unit[panel.used], x.shape[1]
+    periods = effects(panel, lam)[panel.used, panel.n :]
+    periods = linalg.orth(residual(periods, indicators(units).T))
+    design = np.hstack([x, periods * np.sqrt(len(y))])
+    expected_product = normal_sums(panel, tau, order)[0]
+    inverse = np.linalg.inv(design.T @ design)
+    unknowns, scale = inverse @ design.T @ y, residual(y, design).std()
+    # Short steps along least squares' direction: slow, but kinks do not stop them.
+    for _ in range(5000):
+        e = y - design @ unknowns
+        a = scores_of_ranks(panel, e, tau, order, scale / np.sqrt(len(y)))
+        sums = design.T @ a
+        sums[:k] += (e * a) @ nickell_factors(panel, rho, unknowns[:k])[units]
+        if sums @ inverse @ sums < 1e-9:
+            return unknowns[:k], within(panel, a, lam)
+        unknowns += scale / 3 * inverse @ sums
+        scale = np.clip(e, -3 * scale, 3 * scale) @ a / expected_product
+    raise RuntimeError("The reference found no root.")
+
+
+# The moments.
+
+
+def score_matrices(panel):
+    """Return each P: symmetric, on the equations used, and with no link in a region.
+
+    They are made orthonormal in turn, by their traces per free period.
+    """
+    w, m = panel.big_w, panel.big_m
+    if panel.model == "sarar":
+        matrices = [w, w @ w] if panel.m is None else [w, m, m @ w]
+    else:
+        matrices = {"lag": [w], "error": [m], "nonspatial": []}[panel.model]
+    apart = panel.region[:, None] != panel.region
+    matrices = [((p + p.T) / 2 * apart)[panel.used][:, panel.used] for p in matrices]
+    if not matrices:
+        return []
+    gram = traces_within_units(panel, matrices) * panel.n / panel.free
+    return list(np.tensordot(np.linalg.inv(np.linalg.cholesky(gram)), matrices, 1))
+
+
+def traces(matrices):
+    """Return tr(P Q) for each two matrices."""
+    return np.array([[np.vdot(p, q.T) for p in matrices] for q in matrices])
+
+
+def traces_within_units(panel, matrices):
+    """Return the same, after any unit means have left the scores."""
+    if not panel.unit_effects:
+        return traces(matrices)
+    units = indicators(panel.unit[panel.used])
+    means = units / units.sum(1, keepdims=True)
+    return traces([p - units.T @ (means @ p) for p in matrices])
+
+
+def period_centring(panel, matrices, lam):
+    """Return each P's c, and what the step to C (P + c I) C takes from the traces."""
+    if not panel.time_effects:
+        return np.zeros(len(matrices)), 0.0
+    periods = indicators(panel.period[panel.used]).astype(bool)
+    shifts, lost = [], 0.0
+    for rows in periods:
+        shares, identity = loading(panel, lam)[panel.used][rows], np.eye(rows.sum())
+        projection = np.outer(shares, shares) / (shares @ shares)
+        blocks = [p[rows][:, rows] for p in matrices]
+        shifts.append([np.vdot(p, projection) / (len(p) - 1) for p in blocks])
+        off = identity - projection
+        pairs = zip(blocks, shifts[-1], strict=True)
+        lost += traces(blocks) - traces(
+            [off @ (p + c * identity) @ off for p, c in pairs]
+        )
+    shift = np.average(shifts, axis=0, weights=periods.sum(1) - 1)
+    return shift, lost * panel.free / (panel.n * len(periods))
+
+
+def shared_squares(panel, a):
+    """Return what c multiplies: a'a, or the like sum over regions.
+
+    The scores of a period sum to zero. So the products of units in different regions
+    sum to minus the squares of the regions' totals, and are spread over fewer pairs.
+    """
+    if panel.cluster is None:
+        return a @ a
+    totals = indicators((panel.region * panel.t + panel.period)[panel.used]) @ a
+    pairs_apart = np.sum(panel.cluster[:, None] != panel.cluster)
+    return totals @ totals * panel.n * (panel.n - 1) / pairs_apart
+
+
+def demeaning_bias(panel, matrices, lam, errors):
+    """Return the e'P e / e'e that taking unit means out before the filter causes.
+
+    ``errors`` has a draw in each column. The identity gives the exact expectation.
+    """
+
+    def ratios(lam):
+        spread = np.eye(panel.y.size) - lam * panel.big_m
+        u = np.linalg.solve(spread, errors * panel.complete[:, None])
+        e = within(panel, filtered(panel, u, lam))
+        return np.array([np.vdot(e, p @ e) for p in matrices]) / np.vdot(e, e)
+
+    return ratios(lam) - ratios(0.0)
+
+
+def fixed_draws(panel):
+    """Return the eight sets of normal errors on which that bias is measured."""
+    return np.random.default_rng(0).standard_normal((8, panel.y.size)).T
+
+
+def pair_shares(panel, matrices, a):
+    """Return matrices x pairs of regions: each pair's share of a'P a."""
+    sums = indicators(panel.region[panel.used]) * a
+    pairs = np.triu_indices(len(sums), 1)
+    shares = [2 * (sums @ p @ sums.T)[pairs] for p in matrices]
+    return np.reshape(shares, (len(matrices), len(pairs[0])))
+
+
+def smoothness(panel, matrices, lam):
+    """Return matrices x columns: z'P z for [F X, F Z] made orthonormal in turn."""
+    columns = filtered(panel, np.hstack([panel.regressors, instruments(panel)]), lam)
+    rest = within(panel, columns, lam)
+    basis = columns if panel.is_regular else rest
+    basis = basis @ np.linalg.inv(np.linalg.cholesky(rest.T @ rest)).T
+    return np.array([(basis * (p @ basis)).sum(0) for p in matrices])
+
+
+def statistics(panel, tau, rho=0.0, lam=0.0, order=0, smooth=True):
+    """Return S at one point, under identical errors and clustered.
+
+    With lagged y it covers the score moments alone.
+    """
+    if order or panel.dynamic:
+        a = corrected_fit(panel, tau, order, rho, lam)[1]
+    else:
+        a = regression_scores(panel, tau, rho, lam)
+    v, k = a @ a / panel.free, panel.regressors.shape[1]
+
+    x = within(panel, filtered(panel, panel.regressors, lam), lam)
+    z = residual(within(panel, filtered(panel, instruments(panel), lam), lam), x)
+    z = z[:, :0] if panel.dynamic else z
+    linear, linear_variance = z.T @ a, v * z.T @ z
+
+    matrices = score_matrices(panel)
+    plain_traces = traces_within_units(panel, matrices)
+    shift, lost = period_centring(panel, matrices, lam)
+    quadratic = np.array([a @ p @ a for p in matrices])
+    quadratic += shift * shared_squares(panel, a)
+    if panel.m_changes and panel.unit_effects and panel.model != "lag":
+        # Scores correlate as their errors do, times their own squared correlation.
+        products, squares = normal_sums(panel, tau, order)
+        bias = demeaning_bias(panel, matrices, lam, fixed_draws(panel))
+        quadratic -= products**2 / (squares * panel.free) * bias * (a @ a)
+    if smooth:
+        forms = smoothness(panel, matrices, lam)
+        if len(linear):
+            correlations = np.linalg.solve(v * plain_traces, quadratic)
+            linear_variance *= np.exp(np.tanh(forms[:, k:].mean(1) @ correlations))
+        quadratic += v * forms[:, :k].sum(1)
+
+    def form(moments, variance):
+        return moments @ np.linalg.solve(variance, moments)
+
+    by_region = indicators(panel.region[panel.used]) @ (z * a[:, None])
+    # Centring shrinks the pairs' shares as it does the traces.
+    shrink = np.linalg.cholesky((plain_traces - lost) * panel.n / panel.free)
+    by_pair = shrink @ pair_shares(panel, matrices, a)
+    return (
+        form(linear, linear_variance)
+        + form(quadratic, 2 * v**2 * (plain_traces - lost)),
+        form(linear, by_region.T @ by_region) + form(quadratic, by_pair @ by_pair.T),
+    )
+
+
+# What follows a fit.
+
+
+def covariance(panel, scores, linear, quadratic):
+    """Return the clustered covariance of linear'a + quadratic (score moments).
+
+    ``scores`` is T x N and ``linear`` K x T x N.
+    """
+    a = scores.ravel()[panel.used]
+    by_cell = linear.reshape(len(linear), -1)[:, panel.used] * a
+    by_region = by_cell @ indicators(panel.region[panel.used]).T
+    total = by_region @ by_region.T
+    if matrices := score_matrices(panel):
+        by_pair = quadratic @ pair_shares(panel, matrices, a)
+        total += by_pair @ by_pair.T
+    if panel.cluster is not None:
+        regions = len(np.unique(panel.cluster))
+        total *= regions / (regions - 1)
+    return total + leverage_covariance(panel, scores, linear)
+
+
+def leverage_covariance(panel, scores, linear):
+    """Return the variance that units with a leverage above 0.02 hide."""
+    basis = np.zeros(panel.regressors.shape)
+    basis[panel.used] = linalg.orth(within(panel, panel.regressors[panel.used]))
+    scaled = scores / np.sqrt(panel.used.reshape(scores.shape).sum(1))[:, None]
+    total = np.zeros((len(linear), len(linear)))
+    for i in range(panel.n):
+        axes, sizes, _ = np.linalg.svd(basis[panel.unit == i], full_matrices=False)
+        if sizes @ sizes > 0.02:
+            hidden = linear[:, :, i] @ (axes * sizes @ axes.T) @ scaled
+            total += hidden @ hidden.T
+    return total
+
+
+def dynamic_response(panel, impulse, rho, gamma, delta):
+    """Return the T x N change in y that a change in X beta causes.
+
+    A unit that is absent has no y, so it passes nothing on to the next period.
+    """
+    weights, change = panel.by_period(panel.w), np.zeros(panel.y.shape)
+    for t in range(1, panel.t):
+        past = gamma * change[t - 1] + delta * weights[t - 1] @ change[t - 1]
+        here = np.isfinite(panel.y[t])
+        spread = np.eye(here.sum()) - rho * weights[t][here][:, here]
+        change[t, here] = np.linalg.solve(spread, (impulse[t] + past)[here])
+    return change
