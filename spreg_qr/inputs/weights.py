@@ -259,6 +259,10 @@ def _canonical(source: Array | sparse.sparray) -> sparse.csr_array:
     matrix = sparse.csr_array(source, dtype=float, copy=True)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
+    # The graph routines of scipy 1.13 take only 32-bit indices, and a Graph's have 64.
+    # The size limits keep every index within that range.
+    matrix.indices = matrix.indices.astype(np.int32, copy=False)
+    matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
     return matrix
 
 

@@ -75,6 +75,16 @@ def test_m_in_another_order_of_ids(form):
     assert panel.m is panel.w
 
 
+def test_wide_indices_are_narrowed_for_scipys_graph_routines():
+    wide = sparse.csr_array(MATRIX)
+    wide.indices = wide.indices.astype(np.int64)
+    wide.indptr = wide.indptr.astype(np.int64)
+    panel = read(wide)
+    assert_clean(panel)
+    assert panel.w.matrix.indices.dtype == np.int32
+    assert panel.w.matrix.indptr.dtype == np.int32
+
+
 def test_m_that_cannot_be_matched():
     with pytest.raises(ValueError, match=r"In m but not in w, 1 id: 7\b"):
         from_frame(m=labelled(MATRIX, [7, *IDS[1:]]))

@@ -39,7 +39,11 @@ def test_the_lag_and_error_models_are_spregs(model, name, time_effects):
 def test_the_nonspatial_model_is_least_squares():
     found = ML_ComboFE(*DATA, model="nonspatial")
     assert_allclose(found.betas, spreg.PanelFE(*DATA).betas)
-    assert_allclose(found.std_err, spreg.PanelFE(*DATA).std_err)
+    # The ML variance divides by N (T - 1). PanelFE's divisor depends on its version.
+    design = np.hstack([SAMPLE.x, dummies(49, 4)])
+    residual_sum = np.linalg.lstsq(design, SAMPLE.y)[1]
+    variances = residual_sum / (49 * 3) * np.linalg.inv(design.T @ design).diagonal()
+    assert_allclose(found.std_err, np.sqrt(variances[:2]))
     assert found.name_x == ["var_1", "var_2"]
     assert "NONSPATIAL" in found.summary
 

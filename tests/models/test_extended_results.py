@@ -187,10 +187,11 @@ def test_a_unit_without_a_past_does_not_void_its_neighbours_predictions():
 
 def two_stage(y, x, z):
     fit = z @ np.linalg.lstsq(z, x)[0]
-    inverse = np.linalg.pinv(fit.T @ fit)
-    beta = inverse @ fit.T @ y
+    # The dummies are collinear, and the cut-off keeps rounding from passing for rank.
+    inverse = np.linalg.pinv(fit, rtol=1e-10)
+    beta = inverse @ y
     variance = np.sum((y - x @ beta) ** 2) / (len(y) - np.linalg.matrix_rank(x))
-    return np.column_stack([beta, np.sqrt(variance * inverse.diagonal())])
+    return np.column_stack([beta, np.sqrt(variance) * np.linalg.norm(inverse, axis=1)])
 
 
 @pytest.mark.parametrize("gaps", [False, True])

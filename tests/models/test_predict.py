@@ -3,6 +3,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from libpysal.graph import Graph
 from numpy.testing import assert_allclose
 
 from spreg_qr import (
@@ -122,6 +123,21 @@ def test_a_period_that_only_supplied_lags_is_nan(data, fitted):
     assert_allclose(model.predict(data), [*[np.nan] * 46, *model.predy_e.ravel()])
     with pytest.raises(ValueError, match="1993"):
         model.predict(data[46:].assign(year=data["year"] + 1))
+
+
+def test_a_graph_with_gaps_predicts_as_the_same_w_does(cigar, data):
+    gaps = data.query("not (state == 'Utah' and year == 1990)")
+
+    def prediction(w):
+        arguments = "sales ~ price", gaps, w, "state", "year"
+        options = {"model": "lag", "missing": "drop_rows"}
+        return quietly(Panel_IVQR_FE.from_formula, *arguments, **options).predy_e
+
+    found = prediction(Graph.from_W(cigar.w))
+    assert_allclose(found, prediction(cigar.w), rtol=1e-6)
+    # The missing price reaches every state in its year, and no other year.
+    assert np.isnan(found).any()
+    assert np.isfinite(found).sum() == 46 * 7
 
 
 def test_arrays_are_read_as_the_constructor_read_them():

@@ -8,11 +8,13 @@ import json
 import pickle
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
 import spreg_qr
 from spreg_qr import ML_ComboFE, Panel_IVQR_FE, quantile_process
+from spreg_qr.mean import spreg_fits
 from tests.support import rook
 
 DEMAND = "np.log(sales) ~ np.log(price / cpi) + np.log(ndi / cpi)"
@@ -90,6 +92,24 @@ def _since_0_2_0(cigar, lag):
     }
 
 
+def comparison_table(result):
+    """Return the table of ``compare()``, the same under every version of spreg.
+
+    PanelFE divides its variance by N (T - 1) in spreg 1.9.0, and by N (T - 1) - k in
+    1.9.2. The stored readings use the first.
+    """
+    call_spreg = spreg_fits._call
+
+    def with_one_divisor(name, y, x, w):
+        found = call_spreg(name, y, x, w)
+        if name == "PanelFE":
+            found.vm = found.vm * found.df_resid / (len(y) - w.n)
+        return found
+
+    with mock.patch.object(spreg_fits, "_call", with_one_divisor):
+        return result.compare().to_frame()
+
+
 def readings(result):
     """Return a result's attributes, and the output of its methods."""
     found = {}
@@ -101,7 +121,7 @@ def readings(result):
         "impacts": lambda: result.impacts("power").select_dtypes("number"),
         "to_frame": lambda: result.to_frame().select_dtypes("number")[:6],
         "test_constant": lambda: result.test_constant(),
-        "compare": lambda: result.compare().to_frame(),
+        "compare": lambda: comparison_table(result),
         "truth": lambda: list(result.truth(0.25).values()),
         "contains": lambda: [result.contains(rho=r) for r in (-0.9, 0.0, 0.2, 0.9)],
     }

@@ -40,7 +40,7 @@ class SparseLinks:
     @classmethod
     def of(cls, matrices: Sequence[Matrix], width: int) -> tuple["SparseLinks", Array]:
         """Return the links, and each matrix's P + P' on them."""
-        halves = [sparse.triu(p + p.T, 1, format="coo") for p in matrices]
+        halves = [sparse.triu(sparse.coo_array(p + p.T), 1) for p in matrices]
         keys = [half.row.astype(np.int64) * width + half.col for half in halves]
         # np.unique hashes, which is far slower than this on millions of pairs.
         links = np.sort(np.concatenate([np.zeros(0, np.int64), *keys]))
