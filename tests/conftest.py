@@ -1,3 +1,9 @@
+import os
+
+# On small matrices BLAS threads only spin, and take the cores of other test workers.
+# The limit is read when numpy is first imported.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import matplotlib
 import pytest
 

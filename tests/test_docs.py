@@ -21,11 +21,12 @@ ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 CODE = {page.name: BLOCK.findall(page.read_text(encoding="utf-8")) for page in PAGES}
+MANUAL = [name for name, blocks in CODE.items() if blocks and name != "README.md"]
 
 pytestmark = pytest.mark.filterwarnings("ignore::spreg_qr.SpregQRWarning")
 
 
-@pytest.mark.parametrize("page", [name for name, blocks in CODE.items() if blocks])
+@pytest.mark.parametrize("page", MANUAL)
 def test_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {}
@@ -208,8 +209,11 @@ def test_the_examples_ols_is_a_regression_on_dummies(example, cigar, time_effect
     assert_allclose(example[time_effects]["OLS"], expected, **PRINTED)
 
 
-def test_the_readme_shows_what_its_code_prints(capsys):
-    exec("\n".join(CODE["README.md"]), {})
+def test_the_readme_shows_what_its_code_prints(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    exec("\n".join(CODE["README.md"]), namespace)
+    assert "END OF REPORT" in namespace["model"].summary
     shown = re.search(
         r"```text\n(.*?)```", PAGES[0].read_text(encoding="utf-8"), re.DOTALL
     )

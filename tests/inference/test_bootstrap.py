@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from spreg_qr import InferenceWarning, Panel_IVQR_FE, simulate_panel
+from tests.sampling import bare_fit, calibration
 from tests.support import dense, fit, lag, rook
 
 W = rook(10)
@@ -23,9 +24,8 @@ def own_slopes(seed):
 @pytest.mark.parametrize("options", [{}, {"method": "qml"}])
 def test_errors_match_the_spread_when_units_have_their_own_slopes(options):
     options = options | {"model": "lag", "robust": "bootstrap", "n_boot": 60}
-    models = [fit(own_slopes(seed), seed=seed, **options) for seed in range(70)]
-    spread = np.std([model.betas.ravel() for model in models], axis=0)
-    assert_allclose(np.mean([m.std_err for m in models], axis=0), spread, rtol=0.22)
+    fits = [bare_fit(own_slopes(seed), seed=seed, **options) for seed in range(70)]
+    assert_allclose(calibration(fits), 1, atol=0.22)
 
 
 @pytest.mark.parametrize(
@@ -59,11 +59,11 @@ def test_qml_errors_match_the_spread_in_both_spatial_parameters():
         "lam": -0.5,
         "beta": 2,
     }
-    models = [
-        fit(simulate_panel(**design, seed=s), method="qml", seed=s) for s in range(50)
+    fits = [
+        bare_fit(simulate_panel(**design, seed=seed), method="qml", seed=seed)
+        for seed in range(50)
     ]
-    spread = np.std([model.betas.ravel() for model in models], axis=0)
-    assert_allclose(np.mean([m.std_err for m in models], axis=0), spread, rtol=0.25)
+    assert_allclose(calibration(fits), 1, atol=0.25)
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "qml"}])

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 from spreg_qr import simulate_panel
+from spreg_qr.inference.confidence_set import ConfidenceSet
+from tests.sampling import bare_fit
 from tests.support import fit, rook
 
 
@@ -13,8 +15,9 @@ def test_coverage_in_a_small_panel(errors):
     for seed in range(200):
         sample = simulate_panel(w, 5, rho=0.2, lam=0.5, errors=errors, seed=seed)
         # A one-point grid skips the search, and the set does not depend on it.
-        model = fit(sample, method="three_step", grid=[0.0], instruments="wx")
-        hits.append(model.confidence_set(0.9).contains(rho=0.2, lam=0.5))
+        found = bare_fit(sample, method="three_step", grid=[0.0], instruments="wx")
+        region = ConfidenceSet(found.problem, tau=0.5, level=0.9)
+        hits.append(region.contains(rho=0.2, lam=0.5))
     assert np.mean(hits) == pytest.approx(0.9, abs=0.065)
 
 
@@ -23,7 +26,13 @@ def test_projections_agree_with_a_grid_of_exact_answers():
     region = model.confidence_set()
     steps = np.linspace(-0.4, 0.4, 41)
     points = np.array(list(product(model.rho + steps, model.lam + steps)))
-    inside = points[[region.contains(rho=rho, lam=lam) for rho, lam in points]]
+    statistics = np.sum(region._moments(points) ** 2, axis=1)
+    inside = points[statistics <= region.critical_value]
+    # contains() agrees at the points nearest the boundary, on both sides of it.
+    for row in np.argsort(np.abs(statistics - region.critical_value))[:20]:
+        rho, lam = points[row]
+        expected = statistics[row] <= region.critical_value
+        assert region.contains(rho=rho, lam=lam) == expected
     for name, values in zip(("rho", "lambda"), inside.T, strict=True):
         ((low, high),) = region.projections[name]
         assert (low, high) == pytest.approx((values.min(), values.max()), abs=0.03)

@@ -8,15 +8,42 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from spreg_qr import Panel_IVQR_FE, quantile_process, simulate_panel
-from spreg_qr.inference.fit import joint_covariance
+from spreg_qr.inference.fit import fit_at, joint_covariance
+from tests.sampling import bare_fit, calibration, estimates, std_errors, with_iid_errors
 from tests.support import dense, fit, nearest, quietly, rook
 
 
-def calibration(design, count=150, tau=0.5, **options):
-    """Return the mean error over the true spread, for each coefficient."""
-    fits = [fit(simulate_panel(**design, seed=s), tau, **options) for s in range(count)]
-    spread = np.std([model.betas.ravel() for model in fits], axis=0)
-    return np.mean([model.std_err for model in fits], axis=0) / spread
+def repeated_fits(design, count, **options):
+    samples = (simulate_panel(**design, seed=seed) for seed in range(count))
+    return [bare_fit(sample, **options) for sample in samples]
+
+
+@pytest.fixture(scope="module")
+def lag_fits():
+    """Fits of 150 short panels, by the kind of standard errors and the quantile."""
+    design = {"w": rook(10), "t": 5, "rho": 0.4, "errors": "t3"}
+    medians = repeated_fits(design, 150, model="lag")
+    lower = [fit_at(median.problem, 0.3, n_jobs=1) for median in medians]
+    return {
+        ("cluster", 0.3): lower,
+        ("cluster", 0.5): medians,
+        (None, 0.3): list(map(with_iid_errors, lower)),
+        (None, 0.5): list(map(with_iid_errors, medians)),
+    }
+
+
+@pytest.mark.parametrize("robust", ["cluster", None])
+def test_the_fits_of_the_simulations_are_those_that_users_get(robust):
+    sample = simulate_panel(rook(7), 5, rho=0.4, seed=0)
+    median = bare_fit(sample, model="lag")
+    fits = [fit_at(median.problem, 0.3, n_jobs=1), median]
+    if robust is None:
+        fits = list(map(with_iid_errors, fits))
+    model = fit(sample, model="lag", robust=robust)
+    process = quietly(quantile_process, model, [0.3, 0.5])
+    assert_allclose(model.vm, fits[1].vm)
+    assert_allclose(process.output["coefficients"], estimates(fits).ravel())
+    assert_allclose(process.vm, joint_covariance(fits))
 
 
 @pytest.mark.parametrize("robust", ["cluster", None])
@@ -31,22 +58,57 @@ def test_a_cross_section_has_koenker_and_bassetts_covariance(tau, robust):
 
 
 @pytest.mark.parametrize("robust", ["cluster", None])
-def test_errors_match_the_spread_in_the_lag_model(robust):
-    design = {"w": rook(10), "t": 5, "rho": 0.4, "errors": "t3"}
-    assert_allclose(calibration(design, model="lag", robust=robust), 1, atol=0.2)
+def test_errors_match_the_spread_in_the_lag_model(lag_fits, robust):
+    assert_allclose(calibration(lag_fits[robust, 0.5]), 1, atol=0.2)
+    assert_allclose(calibration(lag_fits[robust, 0.3]), 1, atol=0.2)
+
+
+@pytest.mark.parametrize("robust", ["cluster", None])
+def test_the_joint_covariance_matches_that_over_samples(lag_fits, robust):
+    lower, medians = lag_fits[robust, 0.3], lag_fits[robust, 0.5]
+    pairs = zip(lower, medians, strict=True)
+    claimed = np.mean([joint_covariance(pair) for pair in pairs], axis=0)
+    actual = np.cov(np.hstack([estimates(lower), estimates(medians)]).T)
+    scale = np.sqrt(np.outer(actual.diagonal(), actual.diagonal()))
+    # Each coefficient with itself at the other quantile, to three Monte Carlo errors.
+    assert_allclose(np.diag(claimed / scale, 2), np.diag(actual / scale, 2), atol=0.28)
 
 
 def test_only_clustered_errors_survive_serial_correlation():
     design = {"w": rook(8), "t": 20, "lam": 0.4, "error_ar": 0.8, "x_ar": 0.8}
-    assert_allclose(calibration(design, 100, model="error"), 1, atol=0.22)
-    assert (calibration(design, 100, model="error", robust=None) < 1 - 0.22).all()
+    clustered = repeated_fits(design, 100, model="error")
+    iid = list(map(with_iid_errors, clustered))
+    assert_allclose(calibration(clustered), 1, atol=0.22)
+    assert (calibration(iid) < 1 - 0.22).all()
 
 
-@pytest.mark.parametrize(("t", "robust"), [(6, "cluster"), (7, None)])
-def test_jackknife_errors_match_the_spread(t, robust):
-    design = {"w": rook(10), "t": t, "rho": 0.4}
-    options = {"model": "lag", "bias_correction": "jackknife", "robust": robust}
-    assert_allclose(calibration(design, 80, **options), 1, atol=0.25)
+def test_jackknife_errors_match_the_spread():
+    design = {"w": rook(10), "t": 6, "rho": 0.4}
+    clustered = repeated_fits(design, 80, model="lag", bias_correction="jackknife")
+    iid = list(map(with_iid_errors, clustered))
+    assert_allclose(calibration(clustered), 1, atol=0.25)
+    assert_allclose(calibration(iid), 1, atol=0.25)
+
+
+def test_an_odd_jackknife_has_the_covariance_of_its_weighted_sum():
+    # With 900 units no unit has enough leverage to add to the sandwich.
+    sample = simulate_panel(rook(30), 7, rho=0.4, seed=0)
+    weights = {(0, 7): 2, (0, 3): -3 / 14, (3, 7): -4 / 14}
+    weights |= {(0, 4): -4 / 14, (4, 7): -3 / 14}
+    parts = []
+    for start, stop in weights:
+        rows = slice(900 * start, 900 * stop)
+        periods = replace(sample, y=sample.y[rows], x=sample.x[rows])
+        parts.append(bare_fit(periods, model="lag", bias_correction=None))
+    combine = np.kron(list(weights.values()), np.eye(2))
+
+    found = bare_fit(sample, model="lag", bias_correction="jackknife")
+    assert_allclose(found.coefficients.vector, combine @ estimates(parts).ravel())
+    assert_allclose(found.vm, combine @ joint_covariance(parts) @ combine.T)
+    # The errors are independent, so the formula for that case must agree.
+    assert_allclose(
+        with_iid_errors(found).vm.diagonal(), found.vm.diagonal(), rtol=0.15
+    )
 
 
 def test_the_jackknife_is_twice_the_whole_less_the_halves():
@@ -73,22 +135,6 @@ def test_the_jackknife_removes_most_of_the_short_panel_bias():
     assert abs(corrected) < plain / 2
 
 
-@pytest.mark.parametrize("robust", ["cluster", None])
-def test_the_joint_covariance_matches_that_over_samples(robust):
-    w, estimates, covariances = rook(10), [], []
-    for seed in range(150):
-        model = fit(
-            simulate_panel(w, 10, rho=0.3, seed=seed), model="lag", robust=robust
-        )
-        process = quietly(quantile_process, model, [0.3, 0.5])
-        estimates.append(process.output["coefficients"])
-        covariances.append(process.vm)
-    scale = np.outer(*[np.std(estimates, axis=0)] * 2)
-    claimed, actual = np.mean(covariances, axis=0), np.cov(np.transpose(estimates))
-    # Each coefficient with itself at the other quantile, to three Monte Carlo errors.
-    assert_allclose(np.diag(claimed / scale, 2), np.diag(actual / scale, 2), atol=0.28)
-
-
 def test_errors_do_not_depend_on_how_the_regressors_are_written():
     sample = simulate_panel(rook(8), 8, rho=0.4, beta=[2, -1], seed=0)
     levels = np.eye(3)[np.random.default_rng(0).integers(3, size=512)]
@@ -111,16 +157,21 @@ def treated(seed, count):
 
 @pytest.mark.parametrize("count", [1, 2])
 def test_a_treatment_in_few_units_keeps_its_size(count):
-    models = [fit(treated(seed, count), model="nonspatial") for seed in range(100)]
-    assert np.mean([model.output["prob"][1] < 0.05 for model in models]) <= 0.12
-    assert models[0].effective_clusters["var_2"] == pytest.approx(count, rel=0.15)
-    assert models[0].effective_clusters["var_1"] > 40
-    assert "Few units carry the variation in 'var_2' " in models[0].summary
+    fits = [bare_fit(treated(seed, count), model="nonspatial") for seed in range(100)]
+    z = estimates(fits)[:, 1] / std_errors(fits)[:, 1]
+    probabilities = 2 * stats.norm.sf(np.abs(z))
+    assert np.mean(probabilities < 0.05) <= 0.12
+    model = fit(treated(0, count), model="nonspatial")
+    assert model.output["prob"][1] == pytest.approx(probabilities[0])
+    assert model.effective_clusters["var_2"] == pytest.approx(count, rel=0.15)
+    assert model.effective_clusters["var_1"] > 40
+    assert "Few units carry the variation in 'var_2' " in model.summary
 
 
 def test_many_weak_instruments_do_not_shorten_the_error_of_rho():
     design = {"w": nearest(100, 5), "t": 5, "rho": 0.4, "beta": [0.3] * 8, "x_ar": 0.9}
-    assert calibration(design, 120, model="lag")[-1] == pytest.approx(1.05, abs=0.17)
+    fits = repeated_fits(design, 120, model="lag")
+    assert calibration(fits)[-1] == pytest.approx(1.05, abs=0.17)
 
 
 def test_three_step_errors_are_steady_with_many_correlated_instruments():
@@ -141,10 +192,7 @@ def test_three_step_errors_are_steady_with_many_correlated_instruments():
 def test_only_very_heavy_tails_add_the_bend_of_s_to_the_errors(errors, widened):
     ratios = []
     for seed in range(8):
-        found = fit(
-            simulate_panel(rook(10), 6, rho=0.4, errors=errors, seed=seed), model="lag"
-        )
-        ratios.append(
-            found.vm[1, 1] / joint_covariance([found._fit], roughness=False)[1, 1]
-        )
+        sample = simulate_panel(rook(10), 6, rho=0.4, errors=errors, seed=seed)
+        found = bare_fit(sample, model="lag")
+        ratios.append(found.vm[1, 1] / joint_covariance([found], roughness=False)[1, 1])
     assert np.median(ratios) > 1.3 if widened else max(ratios) == 1

@@ -5,6 +5,7 @@ import pytest
 
 from spreg_qr import simulate_panel
 from spreg_qr.estimation.search.cutting_planes import descend
+from tests.sampling import bare_fit, estimates
 from tests.support import dense, dummies, fit, highs, lag, nearest, rook, with_islands
 
 
@@ -50,7 +51,8 @@ def test_heavy_tails_sharpen_the_estimate():
     samples = (
         simulate_panel(w, 5, rho=0.5, errors="cauchy", seed=s) for s in range(60)
     )
-    rhos = np.array([fit(s, model="lag", method="qml", n_boot=0).rho for s in samples])
+    fits = [bare_fit(s, model="lag", method="qml", n_boot=0) for s in samples]
+    rhos = estimates(fits)[:, -1]
     assert np.sqrt(np.mean((rhos - 0.5) ** 2)) < 0.04
 
 

@@ -8,6 +8,7 @@ from spreg_qr import (
     RejectedModelWarning,
     simulate_panel,
 )
+from tests.sampling import bare_fit, calibration, estimates
 from tests.support import (
     check_loss,
     cigar_arrays,
@@ -81,20 +82,13 @@ def test_each_grid_point_is_the_regression_on_dummies(w):
 
 def test_the_lag_model_is_consistent_with_honest_errors():
     w = rook(10)
-    fits = [
-        fit(
-            simulate_panel(w, 8, rho=0.4, beta=2, seed=seed),
-            method="three_step",
-            model="lag",
-            grid=np.arange(0.1, 0.7, 0.01),
-        )
-        for seed in range(100)
-    ]
-    estimates = np.array([model.betas.ravel() for model in fits])
-    assert fits[0].name_z == ["W_var_1", "W2_var_1"]
-    assert_allclose(estimates.mean(0), [2, 0.4], atol=0.02)
-    errors = np.mean([model.std_err for model in fits], axis=0)
-    assert_allclose(errors, estimates.std(0), rtol=0.25)
+    samples = [simulate_panel(w, 8, rho=0.4, beta=2, seed=seed) for seed in range(100)]
+    options = {"method": "three_step", "model": "lag"}
+    grid = np.arange(0.1, 0.7, 0.01)
+    fits = [bare_fit(sample, grid=grid, **options) for sample in samples]
+    assert fit(samples[0], grid=grid, **options).name_z == ["W_var_1", "W2_var_1"]
+    assert_allclose(estimates(fits).mean(0), [2, 0.4], atol=0.02)
+    assert_allclose(calibration(fits), 1, atol=0.25)
 
 
 def test_with_a_valid_instrument_the_errors_of_lambda_are_honest():
@@ -107,11 +101,9 @@ def test_with_a_valid_instrument_the_errors_of_lambda_are_honest():
         q = (shocks @ dense(w).T).reshape(-1, 1)
         grid = np.arange(0.0, 0.8, 0.01)
         options = {"model": "error", "instruments": [], "time_effects": False}
-        fits.append(fit(sample, method="three_step", q=q, grid=grid, **options))
-    errors = np.mean([model.std_err for model in fits], axis=0)
-    spread = np.std([model.betas.ravel() for model in fits], axis=0)
-    assert errors[0] == pytest.approx(spread[0], rel=0.25)
-    assert np.mean([model.lam for model in fits]) == pytest.approx(0.4, abs=0.03)
+        fits.append(bare_fit(sample, method="three_step", q=q, grid=grid, **options))
+    assert calibration(fits)[0] == pytest.approx(1, abs=0.25)
+    assert estimates(fits)[:, -1].mean() == pytest.approx(0.4, abs=0.03)
 
 
 def test_a_rho_out_of_range_has_no_impacts_and_no_bootstrap(cigar):
