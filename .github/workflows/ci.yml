@@ -12,13 +12,14 @@ jobs:
   checks:
     runs-on: ubuntu-latest
     timeout-minutes: 20
-    strategy:
-      fail-fast: false
-      matrix:
-        python: ["3.11", "3.13"]
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
         with:
-          python-version: ${{ matrix.python }}
+          python-version: |
+            3.11
+            3.13
       - run: .ci/run
+        env:
+          PYTHON: python3.13
+          OLDEST_PYTHON: python3.11
