@@ -63,7 +63,7 @@ def plot_set(
         if differs:
             ax.plot(axes[0], objective, color=_OBJECTIVE, linestyle=":", label=other)
             highest = max(s.max(), 2 * profile["objective"].min())
-            _scale(ax, highest, region.critical_value)
+            _scale(ax, float(highest), region.critical_value)
     else:
         _surface(ax, axes, s, region.critical_value, label)
         ax.plot(*values, "+", color="black", markersize=10, label="estimate")
@@ -139,7 +139,7 @@ def _curve(
         label=label,
     )
     ax.axvline(best, color=ACCENT, label="estimate")
-    _scale(ax, values.max(), critical)
+    _scale(ax, float(values.max()), critical)
 
 
 def _scale(ax: "Axes", highest: float, critical: float) -> None:

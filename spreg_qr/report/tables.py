@@ -47,8 +47,8 @@ def data_facts(panel: Panel, shows_m: bool) -> list[Fact]:
     return [
         *facts,
         ("Dependent Variable", labels.y),
-        ("Mean dependent var", number(y.mean(), 4)),
-        ("S.D. dependent var", number(y.std(ddof=1), 4)),
+        ("Mean dependent var", number(float(y.mean()), 4)),
+        ("S.D. dependent var", number(float(y.std(ddof=1)), 4)),
         ("Fixed effects", "+".join(kinds) or "none"),
     ]
 

@@ -58,7 +58,8 @@ class Coefficients:
         """Return rho, gamma and delta, each averaged over the quantiles."""
         ranks = np.linspace(0.005, 0.995, 100)
         named = {"rho": self.rho, "gamma": self.gamma, "delta": self.delta}
-        return tuple(_evaluate(k, v or 0.0, ranks).mean() for k, v in named.items())
+        values = [_evaluate(k, v or 0.0, ranks) for k, v in named.items()]
+        return tuple(float(value.mean()) for value in values)
 
 
 def read_coefficient(name: str, value: Any) -> Coefficient:

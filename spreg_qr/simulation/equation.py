@@ -46,7 +46,7 @@ class Equation:
         rho = self.true.rho_at(ranks)
         _check_stable("rho", rho, self.w, "w")
         _check_stable("lam", np.array(self.true.lam), self.m, "m")
-        centre = (rho.min() + rho.max()) / 2
+        centre = float(rho.min() + rho.max()) / 2
         spread = spatial_solver(self.w, centre)
         unfilter = spatial_solver(self.m, self.true.lam)
         if not self.true.is_dynamic:

@@ -33,7 +33,7 @@ def refine(
     resolved = RESOLVED * max(1.0, spare / RIVAL_GAP * 2) ** 0.5
     while len(mesh.nodes) < MAX_POINTS:
         least = min(mesh.squares.min(), (mesh.lowest + mesh.margins).min() ** 2)
-        scale = spread * noise_scale(least, spare)
+        scale = spread * noise_scale(float(least), spare)
         rise = (np.maximum(mesh.lowest - mesh.margins, 0.0) ** 2 - least) / scale
         errors = mesh.margins / np.sqrt(scale)
         chosen = (rise < RIVAL_GAP) & (errors > resolved)

@@ -110,7 +110,7 @@ def _profile_shape(fit: Fit) -> Iterator[Finding]:
         )
         return
     if fit.local is not None:
-        if is_nearly_empty(statistic.min(), df, 1 - _SIZE):
+        if is_nearly_empty(float(statistic.min()), df, 1 - _SIZE):
             yield Finding(
                 RejectedModelWarning,
                 f"The moment conditions are all but rejected (least statistic "

@@ -73,8 +73,9 @@ def _storage_error(values: Array) -> float:
                 return 0.0
     if _is_exact(values):
         return 0.0
-    error = _SINGLE / 2 * np.linalg.norm(values)
-    return float(min(error, _ROUNDING_SHARE * np.linalg.norm(values - values.mean())))
+    error = float(_SINGLE / 2 * np.linalg.norm(values))
+    spread = float(np.linalg.norm(values - values.mean()))
+    return min(error, _ROUNDING_SHARE * spread)
 
 
 def _is_rounding(values: Array, length: float, effects: Effects) -> bool:

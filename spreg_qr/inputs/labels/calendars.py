@@ -43,7 +43,9 @@ class Axis:
     @property
     def is_even(self) -> bool:
         steps = self.steps
-        return len(steps) == 0 or steps.max() <= steps.min() * (1 + self.tolerance)
+        if len(steps) == 0:
+            return True
+        return bool(steps.max() <= steps.min() * (1 + self.tolerance))
 
 
 def find_axes(labels: pd.Index) -> list[Axis]:
