@@ -8,6 +8,7 @@ from spreg_qr._types import Array
 
 Result = TypeVar("Result")
 
+# These set the speed and the memory, and no result.
 _CELLS_PER_BATCH = 40_000
 _FEW_POINTS = 4
 _CELLS_PER_FEW = 130_000

@@ -13,7 +13,8 @@ import numpy as np
 from spreg_qr._types import Array
 
 _WIDEST = 0.4
-"""The longest step, as a share of the range's limit."""
+"""The longest step, as a share of the range's limit. The moments are far from
+linear over a longer one."""
 
 
 class Differences(NamedTuple):

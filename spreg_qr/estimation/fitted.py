@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from spreg_qr._types import Array
-from spreg_qr.estimation.spatial_filter import loadings
 from spreg_qr.panel.data import Panel, Weights
 from spreg_qr.spatial.inverse import solve_spatial
 
@@ -60,49 +59,36 @@ def filtered_remainder(panel: Panel, found: Coefficients) -> Array:
 def fitted_values(panel: Panel, found: Coefficients, e: Array) -> FittedValues:
     """Recover the effects from the filtered residuals ``e``.
 
-    With both sets of effects, the period effects sum to zero.
+    With both sets of effects, the period effects sum to zero. What is not known is NaN.
     """
-    if panel.effects.cells is not None:
-        return _unbalanced(panel, found, e)
-    lam = found.lam or 0.0
-    effects = filtered_remainder(panel, found) - e
-    starred = effects.mean(0) if panel.effects.unit else np.zeros(panel.n_units)
-    psi = np.zeros(panel.n_periods)
-    if panel.effects.time:
-        loading = loadings(panel, np.array(lam))
-        psi = (effects - starred) @ loading / (loading @ loading)
-    unfiltered = solve_spatial(panel.m, lam, np.vstack([starred, e]))
-    nu, u = unfiltered[0], unfiltered[1:]
-    systematic = np.tensordot(found.beta, panel.x, 1) + nu + psi[:, None]
-    return FittedValues(e, u, nu, psi, systematic)
-
-
-def _unbalanced(panel: Panel, found: Coefficients, e: Array) -> FittedValues:
-    """Do the same, with NaN for whatever is not known.
-
-    The effects are those of least squares, plus what the fit added after the filter.
-    """
-    complete, cells = panel.complete, panel.effects.cells
-    assert complete is not None
-    assert cells is not None
-    assert panel.observed is not None
-    lam, kinds = found.lam or 0.0, (panel.effects.unit, panel.effects.time)
+    effects, lam = panel.effects, found.lam or 0.0
     xb = np.tensordot(found.beta, panel.x, 1)
     rest = panel.y - xb - (found.rho or 0.0) * panel.w.lag(panel.y)
-    nu, psi = complete.effects(rest, *kinds)
-    u = (rest - nu - psi[:, None]) * complete.used
-    units, periods = cells.effects(u - lam * panel.m.lag(u) - e, *kinds)
+    # First the least-squares effects, then what the fit added after the filter.
+    nu, psi = effects.before_filter.fit(rest, np.ones(panel.n_units))
+    u = effects.before_filter.zero_unused(rest - nu - psi[:, None])
+    added, loading = u - lam * panel.m.lag(u) - e, panel.loadings(np.array(lam))
+    units, periods = effects.fit(added, loading)
+    # Anything else is the three-step regression's term in its instruments.
+    other = effects.within(added, loading)
+
     mean = Weights(panel.m.matrix, panel.m.radius, panel.m.row_sums)
-    nu = nu + solve_spatial(mean, lam, units)
-    psi = psi + periods / (1 - lam * mean.row_sums.mean())
-    if panel.effects.time:
-        psi[~complete.mask.any(1)] = np.nan
-    if panel.effects.unit:
+    unfiltered = solve_spatial(mean, lam, np.vstack([units, other]))
+    nu = nu + unfiltered[0]
+    psi = psi + periods * loading.mean() / (1 - lam * mean.row_sums.mean())
+    if effects.time:
+        psi[~panel.complete.any(1)] = np.nan
+    if effects.unit:
         level = np.nanmean(psi)
-        nu, psi = np.where(complete.mask.any(0), nu + level, np.nan), psi - level
+        nu, psi = np.where(panel.complete.any(0), nu + level, np.nan), psi - level
+
+    total = nu + psi[:, None]
     # x is known where the unit was observed, but its lags may not be.
-    lagged = panel.time_lags or panel.slx_lags
-    known = complete.mask if lagged else panel.observed.mask
-    systematic = np.where(known, xb + nu + psi[:, None], np.nan)
-    u = np.where(complete.mask, rest - nu - psi[:, None], np.nan)
-    return FittedValues(np.where(cells.mask, e, np.nan), u, nu, psi, systematic)
+    known = panel.complete if panel.time_lags or panel.slx_lags else panel.is_observed
+    return FittedValues(
+        e=np.where(panel.mask, e, np.nan),
+        u=np.where(panel.complete, rest - total - unfiltered[1:], np.nan),
+        nu=nu,
+        psi=psi,
+        systematic=np.where(known, xb + total, np.nan),
+    )

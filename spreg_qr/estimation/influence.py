@@ -1,22 +1,20 @@
 """Estimation error as a function of the rank scores."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from spreg_qr._stored import renamed
 from spreg_qr._types import Array, Signs
+from spreg_qr.estimation.corrections.base import SlopeJacobian, Solution
 from spreg_qr.estimation.moments.neighbour_scores import ScoreMoments
 from spreg_qr.estimation.problem import Estimate, Problem
-from spreg_qr.estimation.residual_scale import has_heavy_tails
 from spreg_qr.estimation.search.basin import Basin
 from spreg_qr.estimation.slopes import Linearisation, score_slopes
-from spreg_qr.estimation.spatial_filter import loadings
-from spreg_qr.panel.projection import within
 
 _LEAST_RATIO = 0.8
-"""Roughness alone seldom takes the ratio of the two errors below this."""
+"""Roughness alone seldom takes the ratio of the two errors below this. A floor is
+still needed: the gain of a mean that the range's ends hold in place tends to 0."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,9 +44,8 @@ class Influence:
 
     def total(self, neighbours: ScoreMoments) -> Array:
         """Return the error that these very scores give."""
-        return self.perturbed(np.ones((1, self.scores.shape[1]), np.int8), neighbours)[
-            0
-        ]
+        unchanged = np.ones((1, self.scores.shape[1]), np.int8)
+        return self.perturbed(unchanged, neighbours)[0]
 
     def perturbed(self, signs: Signs, neighbours: ScoreMoments) -> Array:
         """Return the error with each unit's scores times its sign, for each row."""
@@ -70,29 +67,25 @@ class Influence:
         )
 
 
-class SlopeJacobian(NamedTuple):
-    """The moments' columns [F X, F Z], and the fall in their sums per unit slope."""
-
-    columns: Array
-    jacobian: Array
-
-    @classmethod
-    def at(cls, problem: Problem, estimate: Estimate) -> "SlopeJacobian":
-        panel, moments = problem.panel, problem.moments
-        lam = np.array([estimate.lam or 0.0])
-        columns = filtered_slices(problem, lam[0])
-        slopes = score_slopes(problem, estimate, columns[: moments.k])
-        if moments.nickell is None:
-            return cls(columns, cross_products(columns, slopes))
-        # Nickell's term makes a moment that of the column plus kappa e.
-        rho, a = np.array([estimate.rho or 0.0]), estimate.scores
-        betas = np.linalg.solve(problem.design.to_beta, estimate.beta)[None]
-        e = within(estimate.residuals, panel.effects, loadings(panel, lam[0]))
-        added, direct = moments.nickell.linearised(
-            rho, betas, columns[: moments.k], e, a
-        )
-        columns += added
-        return cls(columns, cross_products(columns, slopes) + direct)
+def slope_jacobian(problem: Problem, estimate: Estimate) -> SlopeJacobian:
+    """Return the moments' columns at an estimate, and their Jacobian in the slopes."""
+    panel, moments, lam = problem.panel, problem.moments, estimate.lam or 0.0
+    columns = filtered_slices(problem, lam)
+    slopes = score_slopes(problem, estimate, columns[: moments.k])
+    root = Solution(
+        rho=np.array([estimate.rho or 0.0]),
+        betas=np.linalg.solve(problem.design.to_beta, estimate.beta)[None],
+        residuals=panel.effects.within(
+            estimate.residuals, panel.loadings(np.array(lam))
+        ),
+        scores=estimate.scores,
+    )
+    found = SlopeJacobian(columns, np.zeros((len(columns), moments.k)))
+    for correction in moments.corrections:
+        found = correction.linearised(found, root)
+    return found._replace(
+        jacobian=found.jacobian + cross_products(found.columns, slopes)
+    )
 
 
 def moment_influence(
@@ -108,7 +101,7 @@ def moment_influence(
     """
     panel, moments, k = problem.panel, problem.moments, problem.moments.k
     lam = np.array([estimate.lam or 0.0])
-    columns, jacobian = known or SlopeJacobian.at(problem, estimate)
+    columns, jacobian = known or slope_jacobian(problem, estimate)
     periods = panel.free_periods
     v = np.vdot(estimate.scores, estimate.scores) / (panel.n_units * periods)
     # Each map below acts on the moments [F X, F Z]'a at the true coefficients.
@@ -136,21 +129,21 @@ def gmm_influence(
 ) -> Influence:
     """Return the GMM influence of beta and, given ``local``, of rho and lambda."""
     k, count = problem.moments.k, problem.moments.count
-    if local is None:
-        outer = to_user_scale(problem, k) @ np.eye(k, k + count)
-        return moment_influence(problem, estimate, outer, known)
+    size = k if local is None else len(estimate.vector)
+    response: Array = np.zeros((k, count))
+    if local is not None:
+        response = response_to_moments(problem, estimate, local)
+    outer = np.hstack([to_user_scale(problem, size)[:, :k], response])
+    return moment_influence(problem, estimate, outer, known)
+
+
+def response_to_moments(
+    problem: Problem, estimate: Estimate, local: Linearisation
+) -> Array:
+    """Return the map from the standardised moments to the coefficients' errors."""
     step = gain(local.slope.iid, problem.space.limits, estimate.basin)
-    outer = np.hstack(
-        [np.eye(k + len(step), k), np.vstack([local.slope.betas @ step, step])]
-    )
-    outer = to_user_scale(problem, len(outer)) @ outer
-    influence = moment_influence(problem, estimate, outer, known)
-    if not problem.settings.smooth:
-        influence = replace(influence, smoothing_step=outer[:, k:] @ local.level.iid)
-    elif not has_heavy_tails(estimate.residuals, problem.panel):
-        return influence
-    # Huge errors spill over to neighbours on both sides of the truth, which bends S.
-    return replace(influence, wide_step=outer[:, k:] @ local.wide_level)
+    response = np.vstack([local.slope.betas @ step, step])
+    return to_user_scale(problem, len(response)) @ response
 
 
 def gain(slopes: Array, limits: Array, basin: Basin | None = None) -> Array:
@@ -172,8 +165,8 @@ def gain(slopes: Array, limits: Array, basin: Basin | None = None) -> Array:
 def filtered_slices(problem: Problem, lam: float) -> Array:
     """Return F times the design's slices, the effects partialled out."""
     panel, at = problem.panel, np.array([lam])
-    return within(
-        problem.moments.columns.at(at)[0], panel.effects, loadings(panel, at[0])
+    return panel.effects.within(
+        problem.moments.columns.at(at)[0], panel.loadings(at[0])
     )
 
 

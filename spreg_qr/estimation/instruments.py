@@ -9,7 +9,7 @@ from spreg_qr._types import Array
 from spreg_qr.inputs.limits import check_size
 from spreg_qr.inputs.messages import count
 from spreg_qr.panel.data import Panel
-from spreg_qr.panel.projection import orthonormalise, within
+from spreg_qr.panel.projection import orthonormalise
 from spreg_qr.panel.settings import Settings
 
 _FEW_DUMMIES = 4
@@ -108,7 +108,9 @@ def _variables_to_lag(
     if isinstance(settings.wx_vars, tuple):
         return {name: found[name] for name in settings.wx_vars}, []
     if settings.wx_vars == "auto":
-        dummies = {name for name, (_, x) in found.items() if _is_dummy(panel.used(x))}
+        dummies = {
+            name for name, (_, x) in found.items() if _is_dummy(panel.effects.select(x))
+        }
         if _FEW_DUMMIES < len(dummies) < len(found):
             reason = 'the other regressors serve; wx_vars="all" keeps them'
             return (
@@ -143,7 +145,7 @@ def _spatial_lags(
 
 def _past(panel: Panel) -> list[_Column]:
     """Return the spatial lags of y(t-1) above those of a dynamic model."""
-    if not panel.time_lags or panel.effects.cells is not None:
+    if not panel.time_lags or not panel.effects.is_balanced:
         return []
     last = panel.time_lags[-1]
     values, columns = panel.x[last], []
@@ -215,6 +217,6 @@ class _Span:
         powers = [[columns[j].power == p for p in range(LAG_POWERS)] for j in self.kept]
         self.time_lags = self.inverse.T @ np.reshape(powers, (-1, LAG_POWERS))
         self.unfiltered = self.basis
-        if panel.complete is not None:
-            wider = within(raw[self.kept], replace(panel.effects, cells=panel.complete))
+        if not panel.effects.is_balanced:
+            wider = panel.effects.before_filter.within(raw[self.kept])
             self.unfiltered = np.tensordot(self.inverse.T, wider, 1)

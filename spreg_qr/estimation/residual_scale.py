@@ -17,7 +17,7 @@ def interpolated_share(panel: Panel) -> float:
 
 def half_width(residuals: Array, panel: Panel, share: float) -> Array:
     """Return h such that +-h holds ``share`` of the free residuals (... x T x N)."""
-    sizes = np.abs(panel.used(residuals))
+    sizes = np.abs(panel.effects.select(residuals))
     used, n = interpolated_share(panel), panel.n_observations
     rank = min(int((used + share * (1 - used)) * n), n - 1)
     width = np.partition(sizes, rank, axis=-1)[..., rank]
@@ -28,7 +28,7 @@ def half_width(residuals: Array, panel: Panel, share: float) -> Array:
 
 def has_heavy_tails(residuals: Array, panel: Panel) -> bool:
     """Whether a few residuals dwarf the rest, as when their variance is infinite."""
-    sizes = np.abs(panel.used(residuals))
+    sizes = np.abs(panel.effects.select(residuals))
     return bool(
         np.sqrt(np.mean(sizes**2)) > _HEAVY_TAILS * half_width(residuals, panel, 0.5)
     )

@@ -11,16 +11,17 @@ from spreg_qr.estimation.problem import Estimate, Problem
 from spreg_qr.estimation.residual_scale import half_width
 from spreg_qr.panel.data import Panel
 from spreg_qr.solver.regression import check_loss
-from spreg_qr.solver.screening.scorer import Scorer
 
 _NORMAL_MAD = 0.6745
+"""The median size of a standard normal."""
 _REACH = 4.0
-"""How far each difference moves the standardised moments, either way."""
+"""How far each difference moves the standardised moments, either way: about as far
+as the basin reaches, which is the root of its depth of 12."""
 
 
 def score_slopes(problem: Problem, estimate: Estimate, columns: Array) -> Array:
     """Return the fall in the rank scores per unit coefficient of each column."""
-    if not problem.settings.smooth or len(columns) < 2:
+    if not problem.settings.procedure.order_free or len(columns) < 2:
         return _differences(problem, estimate, columns)
     rotation = _canonical_axes(columns, estimate.scores)
     slopes = _differences(problem, estimate, np.tensordot(rotation, columns, 1))
@@ -53,13 +54,13 @@ def _differences(problem: Problem, estimate: Estimate, columns: Array) -> Array:
     scale = residual_scale(panel, estimate)
     law = moments.law(tau)
     lam = np.full(2, estimate.lam or 0.0)
-    slopes, scorer = np.empty_like(columns), Scorer(tau, panel.effects)
+    slopes = np.empty_like(columns)
     for slope, column in zip(slopes, columns, strict=True):
         squares = column.ravel() ** 2
         count = np.clip(3 * squares.sum() ** 2 / (squares @ squares), 10, len(squares))
         step = 2 * count ** (1 / 6) * scale / np.sqrt(squares.sum())
         moved = estimate.residuals + np.multiply.outer([step, -step], column)
-        a = moments.rescore(moved, lam, law, scale, scorer)
+        a = moments.rescore(moved, lam, law, scale)
         slope[:] = (a[0] - a[1]) / (2 * step)
     return slopes
 

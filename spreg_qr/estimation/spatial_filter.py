@@ -1,7 +1,6 @@
 """The data after the filter F = I - lambda M, for many values of lambda at once."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +9,6 @@ from scipy import sparse
 from spreg_qr._compile import kernel
 from spreg_qr._types import Array
 from spreg_qr.panel.data import Panel
-from spreg_qr.panel.projection import within
 
 _UNITS_AT_ONCE = 128
 _CACHED_VALUES = 80_000
@@ -38,12 +36,12 @@ class FilteredColumns:
         self._panel, self.plain, self.lagged = panel, plain, lagged
         self.parts = (plain,) if plain is lagged else (plain, lagged)
         flat = [part.reshape(len(plain), panel.y.size) for part in self.parts]
-        self._has_period_effects = panel.effects.time and panel.effects.cells is None
+        self._has_period_effects = panel.effects.leaves_period_effects
         self._has_period_means = self._has_period_effects and (
             plain is lagged or panel.m.has_equal_row_sums
         )
         self._grams = product_by_power(flat, flat)
-        loading = np.stack([np.ones(panel.n_units), 1 - loadings(panel, np.array(1.0))])
+        loading = np.stack([np.ones(panel.n_units), 1 - panel.loadings(np.array(1.0))])
         self._norms = product_by_power(loading[:, None], loading[:, None])
         periods = [part.reshape(-1, panel.n_units) for part in self.parts]
         on_loading = product_by_power(periods, loading[:, None])
@@ -76,12 +74,8 @@ class FilteredColumns:
 
     def gram(self, lam: Array) -> Array:
         """Return the columns' cross products, the effects partialled out."""
-        means, norms = self.period_effects(lam), self.squared_loadings(lam)
+        means, norms = self.period_effects(lam), quadratic_in(lam, self._norms)
         return quadratic_in(lam, self._grams) - means @ means.mT * norms
-
-    def squared_loadings(self, lam: Array) -> Array:
-        """Return l'l, as B x 1 x 1."""
-        return quadratic_in(lam, self._norms)
 
     @cached_property
     def _by_unit(self) -> Array:
@@ -90,7 +84,7 @@ class FilteredColumns:
         out = np.empty((n_units, n_parts, n_periods, count))
         for j, part in enumerate(self.parts):
             for t, period in enumerate(part.swapaxes(0, 1)):
-                means = self._has_period_means * period.mean(1)[:, None]
+                means = period.mean(1)[:, None] if self._has_period_means else 0.0
                 out[:, j, t] = (period - means).T
         return out.reshape(n_units, n_parts * n_periods, count)
 
@@ -104,10 +98,8 @@ class FilteredColumns:
         work = np.empty((len(lam), min(run, n_units), length))
         uneven = self._has_period_effects and not self._has_period_means
         if uneven:
-            means, shares = (
-                self.period_effects(lam),
-                loadings(self._panel, lam)[:, None],
-            )
+            means = self.period_effects(lam)
+            shares = self._panel.loadings(lam)[:, None]
         for first in range(0, n_units, run):
             units = slice(first, first + run)
             series = work[:, : n_units - first].swapaxes(0, 1)
@@ -148,10 +140,8 @@ def filter_pair(panel: Panel, columns: Array) -> tuple[Array, Array]:
 
     In an unbalanced panel both are then cut to the equations used.
     """
-    lagged = panel.m.lag(columns)
-    if panel.effects.cells is None:
-        return columns, lagged
-    return within(columns, panel.effects), within(lagged, panel.effects)
+    effects = panel.effects
+    return effects.after_filter(columns), effects.after_filter(panel.m.lag(columns))
 
 
 def filtered(panel: Panel, columns: Array) -> FilteredColumns:
@@ -164,7 +154,7 @@ class FilteredResponse:
 
     def __init__(self, panel: Panel, offset: Array | float = 0.0) -> None:
         both = np.stack([panel.y - offset, panel.w.lag(panel.y)])
-        plain = within(both, replace(panel.effects, cells=panel.complete))
+        plain = panel.effects.before_filter.within(both)
         self.parts = np.concatenate(filter_pair(panel, plain))
         """y less the offset, W y, and M times those."""
 
@@ -177,12 +167,3 @@ class FilteredResponse:
     def weights(rho: Array, lam: Array) -> Array:
         """Return what multiplies the parts at each point."""
         return np.column_stack([np.ones(len(rho)), -rho, -lam, rho * lam])
-
-
-def loadings(panel: Panel, lam: Array) -> Array:
-    """Return F 1, each unit's share of a period effect, for each lambda.
-
-    An unbalanced panel loses its period effects before the filter. What is left of
-    them is small, and is taken to load equally.
-    """
-    return 1.0 - lam[..., None] * panel.m.row_sums * (panel.effects.cells is None)

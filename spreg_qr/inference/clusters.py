@@ -23,7 +23,7 @@ class Leverage:
 
     def __init__(self, design: Design, settings: Settings) -> None:
         basis = design.basis[: len(design.panel.x)]
-        self._cells = design.panel.effects.cells
+        self._per_period = design.panel.mask.sum(1)
         self.units = np.flatnonzero(np.einsum("ktn,ktn->n", basis, basis) > _NEGLIGIBLE)
         blocks = _by_unit(basis, self.units)
         squares, self._axes = np.linalg.eigh(blocks.mT @ blocks)
@@ -31,9 +31,7 @@ class Leverage:
 
     def root_counts(self, scores: Array) -> Array:
         """Return, for each row of scores, the root of its number of units."""
-        if self._cells is None:
-            return np.full((len(scores), 1), np.sqrt(scores.shape[1]))
-        counts = np.resize(self._cells.used.sum(1), len(scores))
+        counts = np.resize(self._per_period, len(scores))
         return np.sqrt(np.maximum(counts, 1))[:, None]
 
     def hidden(self, terms: Sequence[Influence]) -> tuple[Array, Array]:
@@ -76,7 +74,7 @@ def effective_clusters(influence: Influence, panel: Panel) -> Array:
 
     The count is Carter, Schnepel and Steigerwald's (2017), for independent errors.
     """
-    shares = panel.by_cluster(
+    shares = panel.dependence.sum(
         np.einsum("ktn,ktn->kn", influence.linear, influence.linear)
     )
     shares /= np.maximum(shares.sum(1, keepdims=True), 1e-300)

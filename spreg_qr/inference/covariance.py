@@ -24,21 +24,18 @@ def clustered_covariance(
 
     Clusters are independent, and nothing else is assumed.
     """
-    panel = moments.panel
     by_unit = np.vstack(
         [np.sum([t.by_unit for t in terms], axis=0) for terms in estimates]
     )
-    linear = panel.by_cluster(by_unit)
     outer = block_diag(
         *(np.hstack([t.quadratic for t in terms]) for terms in estimates)
     )
-    covariance = linear @ linear.T
     runs = [moments.neighbours.shares(t.scores[None]) for ts in estimates for t in ts]
-    for run in zip(*runs, strict=True):
-        shares = np.vstack([part[0] for _, part in run])
-        covariance += outer @ (shares @ shares.T) @ outer.T
-    count = panel.n_clusters
-    return covariance if panel.clusters is None else covariance * count / (count - 1)
+    by_pair = (
+        outer @ np.vstack([shares[0] for _, shares in run])
+        for run in zip(*runs, strict=True)
+    )
+    return moments.panel.dependence.middle(by_unit, by_pair)
 
 
 def iid_covariance(estimates: Sequence[Sequence[Influence]], panel: Panel) -> Array:

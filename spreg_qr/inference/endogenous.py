@@ -14,8 +14,8 @@ from spreg_qr.estimation.problem import Problem
 from spreg_qr.estimation.search.mesh import Mesh
 from spreg_qr.estimation.search.minima import minimise
 from spreg_qr.estimation.spatial_filter import FilteredResponse
-from spreg_qr.panel.data import Effects
-from spreg_qr.panel.projection import orthonormalise, within
+from spreg_qr.panel.effects import Effects
+from spreg_qr.panel.projection import orthonormalise
 
 _STEPS = np.sinh(np.arange(-12, 13) * 0.45)
 """In standard errors: dense near the estimate, and out to about a hundred."""
@@ -40,7 +40,7 @@ def excluded_f(
         variance = np.eye(len(tested)) * np.vdot(rest, rest) / max(free, 1)
     else:
         by_unit = np.einsum("jtn,tn->jn", columns, rest)
-        shares = to_basis[included:] @ panel.by_cluster(by_unit)
+        shares = to_basis[included:] @ panel.dependence.sum(by_unit)
         variance = shares @ shares.T
     if not variance.trace() > 1e-20 * tested @ tested:
         return np.inf
@@ -102,7 +102,7 @@ class CoefficientTest:
         if point is None and moments.space.names:
             mesh = Mesh(tested, moments.space.limits)
             minimise(mesh)
-            return float(mesh.squares.min()), moments.spare
+            return float(mesh.squares.min()), moments.n_overidentifying
         point = np.zeros(0) if point is None else point
         return float(np.square(tested(point[None])).sum()), moments.count
 
@@ -111,12 +111,12 @@ class CoefficientTest:
     ) -> list[tuple[float, float]]:
         """Return the values not rejected; ``centre`` and ``error`` place a grid."""
         panel = self._problem.panel
-        sizes = np.abs(within(np.stack([panel.y, self._regressor]), panel.effects))
+        sizes = np.abs(panel.effects.within(np.stack([panel.y, self._regressor])))
         natural = float(sizes[0].sum() / sizes[1].sum())
         steps = min(error, natural) * _STEPS
         far = max(_FAR * natural, 2 * steps[-1])
         grid = centre + np.concatenate([[-far], steps, [far]])
-        critical = np.sqrt(chdtri(self._moments.spare, 1 - level))
+        critical = np.sqrt(chdtri(self._moments.n_overidentifying, 1 - level))
 
         def excess(value: float) -> float:
             return float(np.sqrt(self.statistic(value)[0]) - critical)

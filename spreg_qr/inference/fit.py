@@ -11,19 +11,17 @@ from spreg_qr._types import Array, Signs
 from spreg_qr.estimation.corrections.jackknife import Part, combine, estimate_parts
 from spreg_qr.estimation.fitted import Coefficients, filtered_remainder
 from spreg_qr.estimation.influence import Influence
+from spreg_qr.estimation.legacy.bootstrap import residual_bootstrap
 from spreg_qr.estimation.methods import method_of
 from spreg_qr.estimation.problem import Estimate, Problem
 from spreg_qr.estimation.slopes import Linearisation
-from spreg_qr.estimation.spatial_filter import loadings
 from spreg_qr.inference.clusters import Leverage, hidden_covariance
 from spreg_qr.inference.covariance import (
     clustered_covariance,
     iid_covariance,
     roughness_covariance,
 )
-from spreg_qr.inference.residual_bootstrap import residual_bootstrap
 from spreg_qr.panel.data import Panel
-from spreg_qr.panel.projection import within
 from spreg_qr.solver.regression import solve
 
 _EXACT = 1e-12
@@ -72,13 +70,15 @@ def complete(parts: list[Part], n_jobs: int = 1) -> Fit:
     _refuse_exact_fit(panel, e)
     if len(parts) > 1:
         remainder = filtered_remainder(panel, found)[None]
-        loading = loadings(panel, np.array([found.lam or 0.0]))
+        loading = panel.loadings(np.array([found.lam or 0.0]))
         nothing = np.zeros((1, 0, *panel.y.shape))
         e = solve(remainder, nothing, tau, panel.effects, loading).residuals[0]
 
     signs = random_signs(problem)
     draws = np.tile(found.vector, (len(signs), 1))
-    if settings.robust == "bootstrap" and not (settings.smooth and len(signs)):
+    if settings.robust == "bootstrap" and not (
+        settings.procedure.sign_bootstrap and len(signs)
+    ):
         draws = residual_bootstrap(problem, tau, found, e, n_jobs)
         return Fit(
             problem, whole, found, e, method.linearise(problem, whole), [], draws
@@ -95,14 +95,13 @@ def complete(parts: list[Part], n_jobs: int = 1) -> Fit:
 
 def random_signs(problem: Problem) -> Signs:
     """Return a sign for each draw and unit, equal within clusters and at every tau."""
-    settings, panel = problem.settings, problem.panel
-    shape = settings.n_boot * (settings.robust == "bootstrap"), panel.n_clusters
-    bits = np.random.default_rng(settings.seed).integers(2, size=shape, dtype=np.int8)
-    return 2 * (bits if panel.clusters is None else bits[:, panel.clusters]) - 1
+    settings = problem.settings
+    n_draws = settings.n_boot if settings.robust == "bootstrap" else 0
+    return problem.panel.dependence.signs(n_draws, settings.seed)
 
 
 def _refuse_exact_fit(panel: Panel, e: Array) -> None:
-    if np.abs(e).sum() <= _EXACT * np.abs(within(panel.y, panel.effects)).sum():
+    if np.abs(e).sum() <= _EXACT * np.abs(panel.effects.within(panel.y)).sum():
         raise ValueError(
             f"The regressors and the effects fit {panel.labels.y} exactly, so there "
             "are no quantiles to estimate. Remove any regressor computed from it."
@@ -152,6 +151,6 @@ def _of_draws(
 def _hidden(
     problem: Problem, influences: Sequence[Sequence[Influence]]
 ) -> Array | float:
-    if not problem.settings.smooth:
+    if not problem.settings.procedure.leverage:
         return 0.0
     return hidden_covariance(influences, problem.shared(Leverage))

@@ -11,5 +11,5 @@ def koenker_machado(fit: Fit) -> float:
     panel, tau = fit.problem.panel, fit.estimate.tau
     constant = panel.x[[j for j, term in enumerate(panel.terms) if term.is_constant]]
     rest = solve(panel.y[None], constant[None], tau, panel.effects).residuals[0]
-    own, null = (check_loss(panel.used(e)[None], tau) for e in (fit.e, rest))
+    own, null = (check_loss(panel.effects.select(e)[None], tau) for e in (fit.e, rest))
     return float(1 - own / null) if null else np.nan

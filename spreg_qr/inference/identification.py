@@ -12,10 +12,8 @@ from spreg_qr.estimation.instruments import build_design
 from spreg_qr.estimation.methods import method_of
 from spreg_qr.estimation.moments import Moments
 from spreg_qr.estimation.slopes import linearise
-from spreg_qr.estimation.spatial_filter import loadings
 from spreg_qr.inference.endogenous import excluded_f
 from spreg_qr.inference.fit import Fit
-from spreg_qr.panel.projection import within
 
 _WEAK_CONCENTRATION = 100.0
 """A standard error of about a tenth of the range's limit, in the flattest direction."""
@@ -52,9 +50,9 @@ class Identification:
         """Why Wald intervals for rho and lambda are in doubt; empty if they are not."""
         if self.concentration is not None:
             weak = self.concentration < _WEAK_CONCENTRATION
-            return f"concentration below {_WEAK_CONCENTRATION:g}" * weak
+            return f"concentration below {_WEAK_CONCENTRATION:g}" if weak else ""
         weak = self.first_stage_f is not None and self.first_stage_f < WEAK_F
-        return f"first-stage F below {WEAK_F:g}" * weak
+        return f"first-stage F below {WEAK_F:g}" if weak else ""
 
 
 def overidentification(fit: Fit) -> ChiSquareTest | None:
@@ -112,8 +110,8 @@ def first_stage_f(fit: Fit) -> float | None:
     lam, k = 0.0 if over_lambda else fit.estimate.lam or 0.0, len(panel.x)
     moments, at = problem.moments, np.array([lam])
     _, wy, my, mwy = moments.response.parts
-    target = within(
-        my if over_lambda else wy - lam * mwy, panel.effects, loadings(panel, at[0])
+    target = panel.effects.within(
+        my if over_lambda else wy - lam * mwy, panel.loadings(at[0])
     )
     maps = moments.instruments.at(moments.columns.gram(at))[0]
     return excluded_f(problem, target, filtered_slices(problem, lam), maps, k)

@@ -9,12 +9,13 @@ from scipy.linalg import block_diag
 
 from spreg_qr._parallel import thread_map
 from spreg_qr._types import Array
+from spreg_qr.estimation.corrections.base import SlopeJacobian
 from spreg_qr.estimation.corrections.jackknife import Part
 from spreg_qr.estimation.influence import (
     Influence,
-    SlopeJacobian,
     gain,
     moment_influence,
+    slope_jacobian,
     to_user_scale,
 )
 from spreg_qr.estimation.problem import Estimate, Problem
@@ -34,7 +35,7 @@ def in_basin_of(fit: Fit, point: Array) -> Fit:
     """Return the fit in the basin nearest ``point``, of those that the data allow."""
     problem, found = fit.problem, fit.estimate
     assert found.mesh is not None
-    home = locate(found.mesh, problem.moments.spare, point)
+    home = locate(found.mesh, problem.moments.n_overidentifying, point)
     if np.allclose(home.mean, found.point):
         return fit
     others = other_bottoms(found.mesh, home.bottom)
@@ -64,7 +65,7 @@ class Restricted:
             lambda p: _at(problem, p[0].estimate, p[1]), pairs, n_jobs
         )
         local = thread_map(partial(linearise, problem.moments), estimates, n_jobs)
-        jacobians = thread_map(partial(SlopeJacobian.at, problem), estimates, n_jobs)
+        jacobians = thread_map(partial(slope_jacobian, problem), estimates, n_jobs)
         return cls(problem, pooled, estimates, local, jacobians)
 
     def influences(

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from spreg_qr._types import Array
-from spreg_qr.estimation.corrections.short_panel import typical_periods
 from spreg_qr.estimation.influence import Influence, gain
 from spreg_qr.estimation.slopes import residual_scale
 from spreg_qr.inference.covariance import clustered_covariance
@@ -50,7 +49,7 @@ def likely_bias(fit: Fit) -> Array:
     if not panel.effects.unit or len(fit.influences) != 1:
         return bias
     others = {order + 1, order + 2} | ({order - 1} if order > 1 else set())
-    highest = min(typical_periods(panel) - 2, _HIGHEST_ORDER)
+    highest = min(panel.typical_periods - 2, _HIGHEST_ORDER)
     scale = residual_scale(panel, found)
     own = _rescored(fit, tau, order, scale)
     for other in others & set(range(1, highest + 1)):
@@ -66,12 +65,12 @@ def varying_time_lags(fit: Fit) -> list[int]:
     and the Newton steps to the scores of the outer quartiles gauge g.
     """
     panel, moments = fit.problem.panel, fit.problem.moments
-    if moments.nickell is None or len(fit.influences) != 1:
+    if not moments.corrects_nickell or len(fit.influences) != 1:
         return []
     scale = residual_scale(panel, fit.estimate)
     upper, lower = (_rescored(fit, tau, moments.order, scale) for tau in (0.75, 0.25))
     slopes = 2 * _clear_difference(fit, upper, lower)
-    return [j for j in panel.time_lags if abs(slopes[j]) > typical_periods(panel)]
+    return [j for j in panel.time_lags if abs(slopes[j]) > panel.typical_periods]
 
 
 def _rescored(fit: Fit, tau: float, order: int, scale: float) -> Influence:

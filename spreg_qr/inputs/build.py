@@ -45,6 +45,7 @@ from spreg_qr.inputs.variables import Variables
 from spreg_qr.inputs.weights import describe_weights
 from spreg_qr.panel.cells import Cells
 from spreg_qr.panel.data import Labels, Panel, PeriodWeights, Weights
+from spreg_qr.panel.effects import UnbalancedEffects
 
 __all__ = ["FormulaInput", "Request", "build_panel"]
 
@@ -76,11 +77,9 @@ def build_panel(
     equations = find_equations(variables, each_w, each_m, known, policy, effects)
     periods = equations.periods
     lag, error = _join(each_w, each_m, periods)
-    used = (
-        effects
-        if equations.used.all()
-        else replace(effects, cells=Cells(equations.used))
-    )
+    used = effects
+    if not equations.used.all():
+        used = UnbalancedEffects.on(effects, equations.used)
     if variables.settle:
         variables = variables.settle(variables, used)
 
@@ -201,11 +200,14 @@ def _restrict(panel: Panel, equations: Equations, present: Mask | None) -> Panel
     changes = any(isinstance(weights, PeriodWeights) for weights in (panel.w, panel.m))
     if equations.used.all() and not changes:
         return panel
+    cells = Cells(_freeze(equations.used))
+    complete = Cells(_freeze(equations.complete))
     return replace(
         panel,
-        effects=replace(panel.effects, cells=Cells(_freeze(equations.used))),
+        effects=UnbalancedEffects(
+            panel.effects.unit, panel.effects.time, cells, complete
+        ),
         observed=Cells(_freeze(equations.observed)),
-        complete=Cells(_freeze(equations.complete)),
         present=None if present is None else Cells(_freeze(present)),
     )
 

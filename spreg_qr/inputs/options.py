@@ -116,7 +116,7 @@ def check_against_panel(settings: Settings, accepts: Accepts, panel: Panel) -> N
             f"The jackknife splits the panel in time. {panel.order_problem}"
         )
     draws = settings.robust == "bootstrap" and settings.n_boot > 0
-    if panel.order_problem and draws and not settings.smooth:
+    if panel.order_problem and draws and not settings.procedure.sign_bootstrap:
         raise ValueError(
             "With smooth=False the bootstrap shifts residuals in time. "
             f"{panel.order_problem}"
@@ -150,14 +150,14 @@ def check_against_panel(settings: Settings, accepts: Accepts, panel: Panel) -> N
 
 def _check_extensions(settings: Settings, accepts: Accepts, panel: Panel) -> None:
     """Refuse what only the moments of the default method can serve."""
-    is_unbalanced = panel.effects.cells is not None
+    is_unbalanced = not panel.effects.is_balanced
     unbalanced = "an unbalanced panel or weights that change over time"
     features = {
         "endogenous regressors (yend)": panel.endogenous,
         "a dynamic model": panel.time_lags,
         unbalanced: is_unbalanced,
     }
-    shifts = settings.robust == "bootstrap" and not settings.smooth
+    shifts = settings.robust == "bootstrap" and not settings.procedure.sign_bootstrap
     for feature in (name for name, is_used in features.items() if is_used):
         if not accepts.corrections:
             raise ValueError(
@@ -173,7 +173,7 @@ def _check_extensions(settings: Settings, accepts: Accepts, panel: Panel) -> Non
                 "With smooth=False the bootstrap shifts residuals in time, which does "
                 f'not work with {feature}. Use smooth=True, or robust="cluster".'
             )
-    if panel.clusters is not None:
+    if panel.dependence.groups_units:
         _check_clusters(settings, accepts, shifts)
     if settings.lags_time and panel.time_lags:
         raise ValueError(

@@ -10,7 +10,8 @@ import pandas as pd
 from spreg_qr._types import Array, Indices, Mask
 from spreg_qr.inputs.labels.clusters import Clusters
 from spreg_qr.inputs.labels.periods import Timeline
-from spreg_qr.panel.data import Effects, SharedVariable
+from spreg_qr.panel.data import SharedVariable
+from spreg_qr.panel.effects import Effects
 
 if TYPE_CHECKING:
     from formulaic import ModelSpec

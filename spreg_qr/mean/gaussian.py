@@ -7,11 +7,9 @@ import numpy as np
 
 from spreg_qr._types import Array
 from spreg_qr.estimation.fitted import Coefficients, filtered_remainder
-from spreg_qr.estimation.spatial_filter import loadings
 from spreg_qr.mean.information import gaussian_information, invert
 from spreg_qr.mean.likelihood import NODES, Likelihood
 from spreg_qr.panel.data import Panel
-from spreg_qr.panel.projection import within
 from spreg_qr.panel.settings import LIMIT
 
 # Half the 95% point of a chi-square with two degrees of freedom.
@@ -76,7 +74,7 @@ def fit_gaussian(
     )
     beta = likelihood.beta(best.rho, best.lam)
     remainder = filtered_remainder(panel, Coefficients(beta, best.rho, best.lam))
-    residuals = within(remainder, panel.effects, loadings(panel, np.array(best.lam)))
+    residuals = panel.effects.within(remainder, panel.loadings(np.array(best.lam)))
     information = gaussian_information(panel, best.rho, best.lam, residuals, transform)
     kept = np.array([True] * len(beta) + [name in free for name in _SPATIAL])
     sizes = {"rho": best.rho * panel.w.radius, "lambda": best.lam * panel.m.radius}

@@ -5,10 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from spreg_qr._types import Array
-from spreg_qr.estimation.spatial_filter import loadings
 from spreg_qr.mean.likelihood import effective_shape
 from spreg_qr.panel.data import Panel
-from spreg_qr.panel.projection import within
 from spreg_qr.spatial.inverse import spatial_solver
 from spreg_qr.spatial.traces import needs_dense_algebra, probes
 
@@ -45,7 +43,7 @@ def gaussian_information(
 
     expected_lag = w.lag(panel.y - solve_w(solve_m(residuals)))
     columns = filtered(np.concatenate([panel.x, [expected_lag]]))
-    columns = within(columns, panel.effects, loadings(panel, np.array(lam)))
+    columns = panel.effects.within(columns, panel.loadings(np.array(lam)))
     rows = columns.reshape(len(columns), -1)
     sigma2 = np.vdot(residuals, residuals) / (n_periods * n_units)
 

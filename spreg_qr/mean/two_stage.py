@@ -43,17 +43,7 @@ def fit_two_stage(panel: Panel, with_lag: bool) -> TwoStageFit:
     to_beta = np.linalg.inv(factor[:k, :k])
     slopes = inverse @ fitted @ factor[:, k]
     residuals = factor[:, k] - np.append(slopes, 0.0)
-    variance = residuals @ residuals / max(_free_observations(panel) - k, 1)
+    free = panel.n_observations - panel.effects.count(panel.y.shape) - k
+    variance = residuals @ residuals / max(free, 1)
     errors = np.sqrt(variance) * np.linalg.norm(to_beta @ inverse, axis=1)
     return TwoStageFit(to_beta @ slopes, errors)
-
-
-def _free_observations(panel: Panel) -> int:
-    """Return the number of equations less that of the effects, which are connected."""
-    effects = panel.effects
-    n_effects = effects.unit * panel.n_units_used
-    return (
-        panel.n_observations
-        - n_effects
-        - effects.time * (panel.n_periods - effects.unit)
-    )

@@ -8,19 +8,19 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from spreg_qr._types import Array
+from spreg_qr._types import Array, Mask
 from spreg_qr.estimation.fitted import Coefficients, FittedValues
 from spreg_qr.inference.hypotheses.durbin import durbin_tests
 from spreg_qr.inference.hypotheses.specification import Specification
-from spreg_qr.inference.hypotheses.wald import Sources, wald_test
+from spreg_qr.inference.hypotheses.wald import wald_test
 from spreg_qr.inference.identification import ChiSquareTest
 from spreg_qr.inputs.arguments import normal_quantile
 from spreg_qr.inputs.messages import suggestion
 from spreg_qr.inputs.postestimation.restrictions import read_restrictions
 from spreg_qr.models.reduced_form import ReducedForm
 from spreg_qr.models.reported import Reported
-from spreg_qr.panel.cells import Cells
 from spreg_qr.panel.data import Panel
+from spreg_qr.panel.dependence import Sources
 from spreg_qr.panel.settings import ImpactMethod, ModelName
 from spreg_qr.report.layout import Table
 from spreg_qr.report.paper import PaperColumn, row_name
@@ -80,11 +80,9 @@ class PanelModel(Reported, ReducedForm):
         self.name_w, self.name_m = labels.w, labels.m
         self.name_x = _checked_names(panel, found)
         self.n, self.t, self.k = panel.n_observations, panel.n_periods, len(self.name_x)
-        self.y, y = _column(panel.masked(panel.y)), panel.used(panel.y)
-        self.x = _columns(panel, panel.x, panel.complete)
-        if panel.observed is not None:
-            own = panel.unlagged
-            self.x[:, own] = _columns(panel, panel.x[own])
+        self.y, y = _column(panel.masked(panel.y)), panel.effects.select(panel.y)
+        self.x = _columns(panel, panel.x, panel.complete).copy()
+        self.x[:, panel.unlagged] = _columns(panel, panel.x[panel.unlagged])
         self.mean_y, self.std_y = float(y.mean()), float(y.std(ddof=1))
 
         self.betas, self.vm = _column(found.vector), vm
@@ -103,7 +101,7 @@ class PanelModel(Reported, ReducedForm):
             self.predy_e = _column(
                 self._reduced_form(panel.masked(panel.x[panel.unlagged]))
             )
-        self.pr2 = _squared_correlation(y, y - panel.used(fitted.u))
+        self.pr2 = _squared_correlation(y, y - panel.effects.select(fitted.u))
 
     # Cached properties, so that older pickles have them and a subclass may set them.
 
@@ -255,12 +253,8 @@ class PanelModel(Reported, ReducedForm):
             that they had in the data, then ``y``, ``predy``, ``predy_e``, ``u``,
             ``e_filtered``, ``mu_i`` and ``psi_t``.
         """
-        labels, observed = self._panel.labels, self._panel.observed
-        rows = (
-            np.arange(len(self.y))
-            if observed is None
-            else np.flatnonzero(observed.mask)
-        )
+        labels = self._panel.labels
+        rows = np.flatnonzero(self._panel.is_observed)
         period, unit = np.divmod(rows, self._panel.n_units)
         names = ("y", "predy", "predy_e", "u", "e_filtered")
         values = {name: getattr(self, name)[rows, 0] for name in names}
@@ -286,7 +280,7 @@ def _column(values: Array) -> Array:
     return values.reshape(-1, 1).copy()
 
 
-def _columns(panel: Panel, values: Array, known: Cells | None = None) -> Array:
+def _columns(panel: Panel, values: Array, known: Mask | None = None) -> Array:
     return panel.masked(values, known).reshape(len(values), panel.y.size).T
 
 

@@ -137,9 +137,11 @@ def _fits(
     if panel.endogenous or obstacle(panel, ()):
         name = _TWO_STAGE if panel.endogenous else "Least squares"
         fits[name] = (partial(_two_stage, panel, False), ())
-    if panel.endogenous or panel.effects.cells is not None:
+    if panel.endogenous or not panel.effects.is_balanced:
         # A fit without rho keeps the equations whose W y is not known.
-        is_known = np.isfinite(panel.used(panel.w.lag(panel.masked(panel.y)))).all()
+        is_known = np.isfinite(
+            panel.effects.select(panel.w.lag(panel.masked(panel.y)))
+        ).all()
         fit = partial(_two_stage, panel, True)
         if not (has_rho or is_known):
             fit = partial(_refuse, "It needs W y in every equation.")

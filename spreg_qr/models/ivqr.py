@@ -21,7 +21,7 @@ from spreg_qr.inference.fit import Fit, fit_at
 from spreg_qr.inference.goodness_of_fit import koenker_machado
 from spreg_qr.inference.hypotheses.dependence import dependence_tests
 from spreg_qr.inference.hypotheses.specification import Specification
-from spreg_qr.inference.hypotheses.wald import Sources, covariance_sources
+from spreg_qr.inference.hypotheses.wald import covariance_sources
 from spreg_qr.inference.identification import Identification
 from spreg_qr.inference.short_panel_bias import correction_shift
 from spreg_qr.inputs.arguments import read_flag, read_share
@@ -30,6 +30,7 @@ from spreg_qr.inputs.options import check_against_panel, match_wx_vars, read_set
 from spreg_qr.models.base import PanelModel
 from spreg_qr.models.caller import caller_variables
 from spreg_qr.models.comparison import Comparison
+from spreg_qr.panel.dependence import Sources
 from spreg_qr.panel.settings import (
     BiasCorrection,
     Dynamic,

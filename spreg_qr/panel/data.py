@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from spreg_qr._types import Array, Indices
+from spreg_qr._types import Array, Indices, Mask
 from spreg_qr.panel.cells import Cells
+from spreg_qr.panel.dependence import Dependence, RegionalDependence
+from spreg_qr.panel.effects import Effects, UnbalancedEffects
 
 if TYPE_CHECKING:
     from formulaic import ModelSpec
@@ -103,16 +105,6 @@ class PeriodWeights(Weights):
         return self.periods[period]
 
 
-@dataclass(frozen=True)
-class Effects:
-    """Which fixed effects the model has."""
-
-    unit: bool
-    time: bool
-    cells: Cells | None = field(default=None, compare=False)
-    """The equations used, if the panel is unbalanced or its weights change."""
-
-
 @dataclass(frozen=True, eq=False)
 class SharedVariable:
     """A variable of the data that enters several terms, as seen from one of them."""
@@ -199,9 +191,7 @@ class Panel:
     """The formula's right-hand side, with the levels, centres and knots that it took
     from the data and none of the caller's variables; None without a formula."""
     observed: Cells | None = None
-    """Where y, the unlagged regressors and q are known. Set with ``effects.cells``."""
-    complete: Cells | None = None
-    """Where y - rho W y - X beta is known, with every lag in it. Likewise."""
+    """Where y, the unlagged regressors and q are known; None in a balanced panel."""
     present: Cells | None = None
     """Where the unit existed, if it did not always."""
     clusters: Indices | None = None
@@ -212,7 +202,12 @@ class Panel:
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Results stored without ``by_id`` have it in a note.
         noted = any("the units in the order of w" in note for note in state["notes"])
-        vars(self).update({"by_id": not noted} | state)
+        state = {"by_id": not noted} | state
+        # Up to version 0.3.0 the effects had optional cells, and the panel the rest.
+        effects, complete = state["effects"], state.pop("complete", None)
+        if complete is not None:
+            state["effects"] = UnbalancedEffects(**vars(effects), complete=complete)
+        vars(self).update(state)
 
     @property
     def n_periods(self) -> int:
@@ -222,18 +217,45 @@ class Panel:
     def n_units(self) -> int:
         return self.y.shape[1]
 
-    @property
+    @cached_property
+    def periods_per_unit(self) -> Indices:
+        """Each unit's number of equations."""
+        return self.effects.per_unit(self.y.shape)
+
+    @cached_property
     def n_observations(self) -> int:
         """The number of equations used."""
-        cells = self.effects.cells
-        return self.y.size if cells is None else int(cells.per_unit.sum())
+        return int(self.periods_per_unit.sum())
 
-    @property
+    @cached_property
     def free_periods(self) -> float:
         """The mean over units of T, less the one that a unit effect uses up."""
-        if (cells := self.effects.cells) is None:
-            return self.n_periods - self.effects.unit
-        return float(np.maximum(cells.per_unit - self.effects.unit, 0).mean())
+        return float(np.maximum(self.periods_per_unit - self.effects.unit, 0).mean())
+
+    @property
+    def typical_periods(self) -> int:
+        """T, or the mean over the equations of their unit's number of periods."""
+        lengths = self.periods_per_unit
+        return round(float(lengths @ lengths / self.n_observations))
+
+    @property
+    def mask(self) -> Mask:
+        """T x N: the cells that have an equation."""
+        return self.effects.mask(self.y.shape)
+
+    @property
+    def complete(self) -> Mask:
+        """T x N: where y - rho W y - X beta is known, with every lag in it."""
+        return self.effects.before_filter.mask(self.y.shape)
+
+    @property
+    def is_observed(self) -> Mask:
+        """T x N: where y, the unlagged regressors and q are known."""
+        return self.mask if self.observed is None else self.observed.mask
+
+    def loadings(self, lam: Array) -> Array:
+        """Return each unit's share of a period effect after the filter, by lambda."""
+        return self.effects.loadings(self.m.row_sums, lam)
 
     @property
     def endogenous(self) -> list[int]:
@@ -245,38 +267,25 @@ class Panel:
         """The positions of y(t-1) and W y(t-1) in ``x``."""
         return [j for j, term in enumerate(self.terms) if term.is_time_lag]
 
-    @property
-    def n_clusters(self) -> int:
-        return self.n_units if self.clusters is None else int(self.clusters.max()) + 1
+    @cached_property
+    def dependence(self) -> Dependence:
+        if self.clusters is None:
+            return Dependence(np.arange(self.n_units), self.n_units_used)
+        return RegionalDependence(self.clusters, int(self.clusters.max()) + 1)
 
     def coefficient_names(self, has_rho: bool, has_lambda: bool) -> list[str]:
         spatial = [f"W_{self.labels.y}"] * has_rho + ["lambda"] * has_lambda
         return [term.name for term in self.terms] + spatial
 
-    def by_cluster(self, values: Array) -> Array:
-        """Sum over each cluster's units, which run along the last axis."""
-        if self.clusters is None:
-            return values
-        order = np.argsort(self.clusters, kind="stable")
-        starts = np.searchsorted(self.clusters[order], np.arange(self.n_clusters))
-        return np.ascontiguousarray(
-            np.add.reduceat(values[..., order], starts, axis=-1)
-        )
-
-    def used(self, values: Array) -> Array:
-        """Return ... x T x N values as ... x n, over the equations used."""
-        if (cells := self.effects.cells) is None:
-            return values.reshape(*values.shape[:-2], self.y.size)
-        return values[..., cells.mask]
-
-    def masked(self, values: Array, known: Cells | None = None) -> Array:
+    def masked(self, values: Array, known: Mask | None = None) -> Array:
         """Return the panel's own ... x T x N values, with NaN for the unknown ones.
 
         Outside the ``known`` cells, by default the observed, a zero may be either.
         """
-        if (known := known or self.observed) is None:
-            return values
-        return np.where(known.mask | (values != 0), values, np.nan)
+        known = self.is_observed if known is None else known
+        return (
+            values if known.all() else np.where(known | (values != 0), values, np.nan)
+        )
 
     def filled(self, values: Array) -> Array:
         """Return ... x T x N values, with their fitted effects in unobserved cells."""
@@ -289,8 +298,7 @@ class Panel:
     @property
     def n_units_used(self) -> int:
         """The number of units that have an equation."""
-        cells = self.effects.cells
-        return self.n_units if cells is None else int(cells.mask.any(0).sum())
+        return int(np.count_nonzero(self.periods_per_unit))
 
     @property
     def free_units(self) -> int:

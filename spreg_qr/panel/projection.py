@@ -1,4 +1,4 @@
-"""Least-squares removal of the fixed effects, and the rank of what is left."""
+"""Orthonormal columns given the fixed effects, and their rank."""
 
 from collections.abc import Sequence
 
@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from spreg_qr._types import Array
-from spreg_qr.panel.data import Effects
+from spreg_qr.panel.effects import Effects
 
 # Shares of a column's norm. Demeaning in float64 leaves about 1e-15 of it, so below
 # this share of the raw norm a column has under four good digits.
@@ -17,30 +17,6 @@ _COLLINEAR = 1e-6
 _WELL_CONDITIONED = 0.03
 
 
-def within(values: Array, effects: Effects, loading: Array | None = None) -> Array:
-    """Return a copy of ``values`` (... x T x N) with the effects projected out.
-
-    ``loading`` is each unit's share of the period effect; ones by default, and always
-    in an unbalanced panel, whose unused cells come back as zero.
-    """
-    if (cells := effects.cells) is not None:
-        units, periods = cells.effects(values, effects.unit, effects.time)
-        out = np.subtract(values, units[..., None, :], order="C")
-        out -= periods[..., None]
-        out *= cells.used
-        return out
-    n_periods, n_units = values.shape[-2:]
-    means = (np.ones(n_periods) @ values)[..., None, :] if effects.unit else 0.0
-    out = np.subtract(values, means / n_periods, order="C")
-    if effects.time and loading is None:
-        out -= (out @ np.ones(n_units) / n_units)[..., None]
-    elif effects.time and loading is not None:
-        # A slice at a time, as the product is as large as its target.
-        for part in out.reshape(-1, n_periods, n_units):
-            part -= np.outer(part @ loading, loading / (loading @ loading))
-    return out
-
-
 def orthonormalise(
     columns: Array, effects: Effects, skip: Sequence[int] = ()
 ) -> tuple[Array, Array, list[int]]:
@@ -48,12 +24,12 @@ def orthonormalise(
 
     Returns ``(basis, factor, kept)``. ``kept`` lists the columns that neither the
     effects absorb nor earlier columns explain, ``basis`` has one slice for each,
-    and ``within(columns)[j]`` is ``sum_i factor[i, j] * basis[i]`` for every j.
+    and ``effects.within(columns)[j]`` is ``sum_i factor[i, j] * basis[i]`` for every j.
     The columns in ``skip`` are taken to be explained, whatever is left of them.
     """
     k, n_periods, n_units = columns.shape
     raw = columns.reshape(k, n_periods * n_units)
-    rows = within(columns, effects).reshape(raw.shape)
+    rows = effects.within(columns).reshape(raw.shape)
     absorbed = _ABSORBED * np.sqrt(np.vecdot(raw, raw))
     absorbed[list(skip)] = np.inf
     if (lower := _safe_cholesky(rows @ rows.T, absorbed)) is not None:

@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+from spreg_qr.panel.procedures import COARSE, MINIMUM, TODAY, Procedure
+
 LIMIT = 0.99
 """Spatial parameters range over +-LIMIT divided by the spectral radius."""
 
@@ -79,6 +81,12 @@ class Settings(SpatialTerms):
     """Either also turns on the correction for Nickell's bias in a dynamic model."""
     wx_vars: Literal["auto", "all"] | tuple[str, ...] = "all"
     fine_search: bool = False
+
+    @property
+    def procedure(self) -> Procedure:
+        if not self.smooth:
+            return MINIMUM
+        return TODAY if self.fine_search else COARSE
 
     @property
     def lags_time(self) -> bool:

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 import pandas as pd
 
 from spreg_qr.inference.diagnostics import Finding
-from spreg_qr.inference.hypotheses.wald import Sources
 from spreg_qr.inference.identification import Identification
+from spreg_qr.panel.dependence import Sources
 from spreg_qr.report.layout import Table, number, probability
 from spreg_qr.report.tables import tests_table
 

@@ -77,7 +77,7 @@ def _regressor_notes(fit: Fit) -> list[str]:
             "q instruments only the spatial terms, and x is taken as exogenous. To "
             "instrument a regressor, pass it as yend."
         )
-    if problem.moments.nickell is not None:
+    if problem.moments.corrects_nickell:
         notes.append(
             "The estimates are corrected for Nickell's bias. That takes a unit's "
             "errors to be serially independent, and lagged y to have one coefficient "
@@ -94,10 +94,10 @@ def _regressor_notes(fit: Fit) -> list[str]:
             "that, but if y adjusts slowly the coefficients mix the short and long "
             'run: see dynamic="y".'
         )
-    if panel.clusters is not None:
+    if panel.dependence.groups_units:
         notes.append(
-            f"Errors and tests are clustered on {panel.n_clusters} groups. The score "
-            "moments use only neighbours in different groups."
+            f"Errors and tests are clustered on {panel.dependence.n_used} groups. "
+            "The score moments use only neighbours in different groups."
         )
     return notes
 

@@ -32,8 +32,8 @@ from spreg_qr.solver.tiles import (
 )
 
 # Positions in the state that lets a solve be resumed.
-_SCORE_STEP, _RESIDUAL_STEP, _CAP, _NOISE, _LAST_GAP, _COUNT, _INFEASIBLE = range(7)
-STATE_SIZE = 7
+_SCORE_STEP, _RESIDUAL_STEP, _CAP, _NOISE, _LAST_GAP, _COUNT = range(6)
+STATE_SIZE = 6
 
 # The share of the way to the boundary that a step takes; usual in such methods.
 _TO_BOUNDARY = 0.9995
@@ -49,8 +49,6 @@ _ROUNDING = 1e-15
 # Empirical. After this many iterations, a gap that falls by under 1% is cycling.
 _CYCLING_AFTER = 25
 _STALLED = 0.99
-# The share of a warm start's infeasibility that may be left; as loose as its gap.
-_FEASIBLE = 1e-3
 
 
 @inner
@@ -201,26 +199,6 @@ def _split(tile: Array, size: int, fitted: Array) -> tuple[float, float]:
     return total, response
 
 
-@inner
-def start_warm(work: Workspace, mu: float, state: Array) -> None:
-    """Take the packed response for residuals, and put each on the central path.
-
-    The scores that this gives are not feasible until `iterate` has made them so.
-    """
-    for t in range(len(work.tiles)):
-        tile = work.tiles[t]
-        for i in range(_cells(work, t)):
-            r = tile[POSITIVE, i]
-            small = mu + 2 * mu * mu / (abs(r) + np.sqrt(r * r + 4 * mu * mu))
-            u, v = small + _larger(r, 0.0), small + _larger(-r, 0.0)
-            tile[POSITIVE, i], tile[NEGATIVE, i] = u, v
-            tile[UPPER_SLACK, i], tile[LOWER_SLACK, i] = mu / u, mu / v
-            tile[D_SCORE, i] = tile[D_POSITIVE, i] = tile[D_NEGATIVE, i] = 0.0
-    for i in range(STATE_SIZE):
-        state[i] = 0.0
-    state[_CAP], state[_INFEASIBLE] = mu, 1.0
-
-
 @kernel
 def iterate(
     work: Workspace,
@@ -241,7 +219,7 @@ def iterate(
     # Each sweep starts where the one before it ended, among tiles still in the cache.
     for _ in range(iterations):
         for i in range(len(work.step)):
-            work.step[i] = work.fixed_gradient[i]
+            work.step[i] = 0.0
             for j in range(i + 1):
                 work.system[i, j] = 0.0
         gap = capped = total = 0.0
@@ -267,7 +245,7 @@ def iterate(
             scale = _larger(capped, _LEAST_CAPPED * total)
             state[_CAP] = _OUTLIER * scale / n
             allowed = tolerance * min(tau, 1.0 - tau) * scale + state[_NOISE]
-            if gap <= allowed and state[_INFEASIBLE] < _FEASIBLE:
+            if gap <= allowed:
                 return True
         factorise(work)
         substitute(work.system, work.step)
@@ -282,7 +260,7 @@ def iterate(
             state[_CAP], state[_NOISE] = _OUTLIER * total / n, _ROUNDING * response
             for j in range(len(betas)):
                 betas[j] = work.step[j]
-            state[_LAST_GAP], state[_COUNT], state[_INFEASIBLE] = 0.0, 0.0, 0.0
+            state[_LAST_GAP], state[_COUNT] = 0.0, 0.0
             fresh = False
             continue
 
@@ -304,7 +282,7 @@ def iterate(
         state[_LAST_GAP], state[_COUNT] = gap, state[_COUNT] + 1
 
         for i in range(len(work.step)):
-            work.step[i] = work.fixed_gradient[i]
+            work.step[i] = 0.0
         for t in range(len(tiles)):
             _corrector_target(tiles[t], _cells(work, t), mu, second_order, work.line)
             project(work, t, tau)
@@ -316,7 +294,6 @@ def iterate(
             score_limit = _larger(score_limit, limits[0])
             residual_limit = _larger(residual_limit, limits[1])
         state[_SCORE_STEP] = _TO_BOUNDARY / score_limit
-        state[_INFEASIBLE] *= 1.0 - state[_SCORE_STEP]
         state[_RESIDUAL_STEP] = _TO_BOUNDARY / residual_limit
         for j in range(len(betas)):
             betas[j] += state[_RESIDUAL_STEP] * work.step[j]

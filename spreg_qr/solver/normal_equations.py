@@ -101,11 +101,11 @@ def factorise(work: Workspace) -> None:
             system[k + r, k + s] = -gram[r, s]
         if loadings[r] != 0.0:
             system[k + r, k + r] = total / loadings[r]
-    decompose(system, k + pinned)
+    _decompose(system, k + pinned)
 
 
 @inner
-def decompose(system: Array, frozen: int) -> None:
+def _decompose(system: Array, frozen: int) -> None:
     """Replace a lower triangle by its Cholesky factor, with a reciprocal diagonal.
 
     A zero there freezes a direction: the one named, or one in which the loss is flat.

@@ -7,7 +7,7 @@ import numpy as np
 
 from spreg_qr._types import Array
 from spreg_qr.exceptions import ConvergenceError
-from spreg_qr.panel.data import Effects
+from spreg_qr.panel.effects import Effects
 from spreg_qr.solver import tiles
 from spreg_qr.solver.interior_point import STATE_SIZE, iterate
 
@@ -16,6 +16,9 @@ Scratch = dict[int, tiles.Workspace]
 
 TIGHT = 1e-10
 """The relative duality gap of a reported fit."""
+LOOSE = 1e-3
+"""That of a search's solves. The error that it leaves in a moment of the rank scores
+is small beside the moment's own jumps from one trial value to the next."""
 
 # Only a guard: a solve takes some tens of iterations.
 _MAX_ITERATIONS = 300
@@ -54,9 +57,9 @@ def solve(
     ``loadings`` (B x N) multiply the period effects; ones by default. The regressors
     must be of full rank given the effects, and not badly conditioned. Calls of one
     shape may share a ``scratch``, which saves faulting in fresh working memory.
-    Outside ``effects.cells``, residuals and scores are zero.
+    Where there is no equation, residuals and scores are zero.
     """
-    (count, k, n_periods, n_units), cells = x.shape, effects.cells
+    count, k, n_periods, n_units = x.shape
     # Eliminate the more numerous effects; vectorise along the longer side.
     flip = n_periods > n_units and (effects.time or not effects.unit)
     eliminated, dense = (
@@ -68,15 +71,15 @@ def solve(
     scratch, thread = {} if scratch is None else scratch, get_ident()
     if thread not in scratch:
         scratch[thread] = tiles.allocate((y.shape[1], y.shape[2]), k, eliminated, dense)
-        if cells is not None:
-            used = cells.used.T if flip else cells.used
-            scratch[thread] = tiles.masked(scratch[thread], used)
+        scratch[thread] = tiles.masked(
+            scratch[thread], effects.used.T if flip else effects.used
+        )
     work = scratch[thread]
     betas, residuals, scores = np.empty((count, k)), np.empty_like(y), np.empty_like(y)
     state = np.empty(STATE_SIZE)
     per_call = min(_MAX_ITERATIONS, 1 + _CELLS_PER_CALL // (n_periods * n_units))
     for b in range(count):
-        if loadings is not None and effects.time and cells is None:
+        if loadings is not None and effects.leaves_period_effects:
             (work.row_loadings if flip else work.column_loadings)[:] = loadings[b]
         tiles.pack(y[b], x[b], work.tiles, work.width)
         for done in range(0, _MAX_ITERATIONS, per_call):
@@ -90,9 +93,7 @@ def solve(
     if flip:
         residuals = _writable(residuals.swapaxes(-1, -2))
         scores = _writable(scores.swapaxes(-1, -2))
-    if cells is not None:
-        residuals, scores = residuals * cells.used, scores * cells.used
-    return Solutions(betas, residuals, scores)
+    return Solutions(betas, effects.zero_unused(residuals), effects.zero_unused(scores))
 
 
 def _writable(values: Array) -> Array:

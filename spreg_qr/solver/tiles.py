@@ -49,8 +49,6 @@ class Workspace(NamedTuple):
     system: Array
     step: Array
     """The right side, then the solution: slopes first, row effects after."""
-    fixed_gradient: Array
-    """What scores that are held fixed, outside the grid, add to the right side."""
     line: Array
     """One tile long: a least-squares problem's weighted response, then its fit."""
     by_column: Array
@@ -83,7 +81,6 @@ def allocate(
         gram=np.zeros((dense, dense)),
         system=np.empty((k + dense, k + dense)),
         step=np.empty(k + dense),
-        fixed_gradient=np.zeros(k + dense),
         line=lines[0],
         by_column=lines[1],
         used=np.zeros((0, length)),
@@ -92,6 +89,8 @@ def allocate(
 
 def masked(work: Workspace, used: Array) -> Workspace:
     """Return the workspace for a grid in which only some cells count."""
+    if not used.size:
+        return work
     lines = np.zeros((len(work.tiles), work.tiles.shape[2]))
     for t, line in enumerate(lines):
         cells = used[:, t * work.width : (t + 1) * work.width].ravel()

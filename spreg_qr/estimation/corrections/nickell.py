@@ -15,18 +15,34 @@ place of T - 1 - j that take V to be autoregressive.
 import numpy as np
 
 from spreg_qr._types import Array
-from spreg_qr.estimation.corrections.short_panel import typical_periods
+from spreg_qr.estimation.corrections.base import (
+    Correction,
+    LinearTerm,
+    SlopeJacobian,
+    Solution,
+    Trial,
+)
 from spreg_qr.estimation.instruments import LAG_POWERS, Design
 from spreg_qr.panel.data import Panel
-from spreg_qr.panel.projection import orthonormalise, within
+from spreg_qr.panel.projection import orthonormalise
 from spreg_qr.spatial.traces import quadrature
 
 _STEP = 1e-5
+"""Of the differences in gamma and delta, in which the term is smooth."""
 _PERSISTENCE = np.linspace(-0.9, 0.99, 190)
+"""The candidates for V's autocorrelation, in steps of 0.01."""
+# These two steady the Newton steps, and do not move a root. The term may cancel at most
+# this share of the Jacobian; near a unit root it would cancel all.
+_MOST_FEEDBACK = 0.8
+# A term that is held at its limit no longer moves with the coefficients, so its
+# feedback fades as this power of the share that is applied.
+_FADE = 8
 
 
-class Nickell:
+class Nickell(Correction):
     """kappa for each slice of a design, as a function of the coefficients."""
+
+    moves_slopes = True
 
     def __init__(self, design: Design) -> None:
         panel = design.panel
@@ -36,8 +52,8 @@ class Nickell:
             self._to_lags[int(panel.terms[j].role == "wy_lag")] = design.to_beta[j]
         self._roots, weights = quadrature(panel.w, centred=panel.effects.time)
         self._weights = weights * self._roots ** np.arange(LAG_POWERS)[:, None]
-        cells = panel.effects.cells
-        used = np.ones((panel.n_periods, 1)) if cells is None else cells.used
+        # In a balanced panel, one unit stands for all.
+        used = (panel.mask[:, :1] if panel.mask.all() else panel.mask).astype(float)
         # A unit's number of pairs of periods that are 1, 2, ... apart.
         pairs = np.array([(used[j:] * used[:-j]).sum(0) for j in range(1, len(used))])
         periods = used.sum(0)
@@ -48,14 +64,29 @@ class Nickell:
         self._residual_pairs = np.reshape(carried, (-1, len(used) - 1)).T
         # The bias is at most that at a unit root, and the rest allows for its sampling
         # error. Without a limit the equations can have a second, explosive solution.
-        self._radius = 3 / (typical_periods(panel) + 1) + 0.05
+        self._radius = 3 / (panel.typical_periods + 1) + 0.05
 
-    def allowed(self, shifts: Array) -> Array:
-        """Return how much of a term is possible, given how it shifts the slopes."""
-        sizes = np.linalg.norm(shifts @ self._to_lags.T, axis=1)
-        return self._radius / np.maximum(sizes, self._radius)
+    def linear(self, term: LinearTerm, trial: Trial) -> LinearTerm:
+        width, per_score = trial.first.shape[-1], trial.per_score[:, None, None]
+        offsets, feedback = self._terms(
+            trial.rho, trial.betas, trial.unit_products, trial.scores
+        )
+        # Apply only as much of the term as keeps gamma and delta within the radius.
+        total = trial.first @ offsets[:, :width].sum(-1, keepdims=True)
+        shifts = self._to_lags @ (per_score * trial.inverse) @ total
+        sizes = np.linalg.norm(shifts, axis=1, keepdims=True)
+        share = self._radius / np.maximum(sizes, self._radius)
 
-    def terms(
+        feedback *= per_score * share**_FADE
+        ratio = trial.inverse @ trial.first @ feedback[:, :width]
+        excess = np.linalg.eigvals(ratio).real.max(1) / _MOST_FEEDBACK
+        return LinearTerm(
+            offsets=share * offsets + (term.offsets if term.offsets.size else 0.0),
+            jacobian=term.jacobian - feedback / np.maximum(excess, 1.0)[:, None, None],
+            withheld=term.withheld + np.square((1 - share) * total).sum((1, 2)),
+        )
+
+    def _terms(
         self, rho: Array, betas: Array, units: Array, scores: Array
     ) -> tuple[Array, Array]:
         """Return the term by slice and unit, and how it feeds back on the slopes.
@@ -64,32 +95,31 @@ class Nickell:
         term offsets the moments' fall in the slopes.
         """
         carried = np.einsum("ptn,btn->bpn", self._residuals, scores)
-        own, others = self.factors(rho, betas)
+        own, others = self._factors(rho, betas)
         terms = own * units[:, None] + others @ carried
         sums, total = terms.sum(-1), units.sum(1)[:, None, None]
         # Ranks ignore the part of a regressor that only rescales the errors.
         rescaling = sums[..., None] * sums[:, None, : betas.shape[1]] / total
         return terms, self._slope(rho, betas, units, carried.sum(-1)) + rescaling
 
-    def factors(self, rho: Array, betas: Array) -> tuple[Array, Array]:
+    def _factors(self, rho: Array, betas: Array) -> tuple[Array, Array]:
         """Return what multiplies e'a (B x slices x N, or x 1) and each V'a."""
         traces = self._loadings @ self._traces(rho, betas @ self._to_lags.T)
         alphas = betas @ self._to_alphas.T
         return traces @ self._pairs, traces @ self._residual_pairs * alphas[:, None]
 
-    def linearised(
-        self, rho: Array, betas: Array, x: Array, e: Array, a: Array
-    ) -> tuple[Array, Array]:
-        """Return, at one point, the columns whose products with a are the term.
-
-        Also return the term's fall in the slopes with a held fixed.
-        """
-        own, others = (factors[0] for factors in self.factors(rho, betas))
+    def linearised(self, found: SlopeJacobian, root: Solution) -> SlopeJacobian:
+        """The term makes a moment that of the column plus kappa e."""
+        rho, betas, e, a = root
+        x = found.columns[: betas.shape[1]]
+        own, others = (factors[0] for factors in self._factors(rho, betas))
         own = own * np.ones(e.shape[1])
         carried = np.tensordot(self._residuals, a, 2)[None]
         slope = self._slope(rho, betas, (e * a).sum(0)[None], carried)[0]
         columns = own[:, None] * e + np.tensordot(others, self._residuals, 1)
-        return columns, own @ np.einsum("ktn,tn->nk", x, a) - slope
+        # The term's own fall in the slopes, with the scores held fixed.
+        fall = own @ np.einsum("ktn,tn->nk", x, a) - slope
+        return SlopeJacobian(found.columns + columns, found.jacobian + fall)
 
     def _slope(self, rho: Array, betas: Array, units: Array, carried: Array) -> Array:
         """Return B x slices x k derivatives of the term, at fixed e'a and V'a."""
@@ -122,7 +152,7 @@ class Nickell:
 
 def _first_stage_residuals(panel: Panel) -> Array:
     """Lagged y stays out of this first stage, as it would take V's persistence."""
-    rest = within(panel.x[panel.endogenous], panel.effects)
+    rest = panel.effects.within(panel.x[panel.endogenous])
     if not len(rest):
         return rest
     exogenous = [j for j, term in enumerate(panel.terms) if term.role == "exogenous"]

@@ -26,18 +26,11 @@ Bias over standard error grows as sqrt(N / T), and each order costs variance.
 _NORMAL_NODES = np.linspace(-8.0, 8.0, 3201)
 
 
-def typical_periods(panel: Panel) -> int:
-    """Return T, or the mean over the equations of their unit's number of periods."""
-    if (cells := panel.effects.cells) is None:
-        return panel.n_periods
-    return round(float(cells.per_unit @ cells.per_unit / panel.n_observations))
-
-
 def correction_order(settings: Settings, panel: Panel) -> int:
     """Return the order that the settings ask for on this panel; 0 is no correction."""
     if settings.rank_correction is None or not panel.effects.unit:
         return 0
-    periods = typical_periods(panel)
+    periods = panel.typical_periods
     order = sum(
         panel.n_observations >= ratio * periods**2 for ratio in _UNITS_PER_PERIOD
     )
@@ -72,6 +65,7 @@ def score_table(n_periods: int, tau: float, order: int) -> Array:
 class ScoreLaw:
     """A panel's scores at one quantile, and what they are like under N(0, 1) errors."""
 
+    tau: float
     ranking: Ranking
     corrected: bool
     """Whether they are not J0. At the median, the first order is met by symmetry."""
@@ -88,15 +82,14 @@ class ScoreLaw:
 
     @classmethod
     def of(cls, panel: Panel, tau: float, order: int) -> "ScoreLaw":
-        cells, periods = panel.effects.cells, panel.n_periods
-        used = np.zeros((0, 0)) if cells is None else cells.used
+        used, periods = panel.effects.used, panel.n_periods
         if not panel.effects.unit:
             rows = np.zeros(panel.n_units, np.uint32)
             ranking = Ranking(tau + np.array([[-1.0, 0, 0]]), rows, used, False)
             density = float(np.exp(-(special.ndtri(tau) ** 2) / 2) / np.sqrt(2 * np.pi))
             total = density * panel.n_observations
-            return cls(ranking, False, total, density, tau * (1 - tau))
-        lengths = np.full(panel.n_units, periods) if cells is None else cells.per_unit
+            return cls(tau, ranking, False, total, density, tau * (1 - tau))
+        lengths = panel.periods_per_unit
         counts = np.bincount(lengths)
         distinct = np.flatnonzero(counts)
         tables = np.zeros((len(distinct), periods + 1))
@@ -112,7 +105,7 @@ class ScoreLaw:
         free = panel.n_units * panel.free_periods
         ranking = Ranking(tables, rows, used, True)
         return cls(
-            ranking, bool(corrected), covariance, covariance / free, squares / free
+            tau, ranking, bool(corrected), covariance, covariance / free, squares / free
         )
 
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from spreg_qr.estimation.legacy.minimum import MinimumOfS
 from spreg_qr.estimation.methods.base import Method, ProfileTest
 from spreg_qr.estimation.methods.qml import QuasiMaximumLikelihood
 from spreg_qr.estimation.methods.score import RankScore, check_identified
@@ -33,9 +34,11 @@ class _Nonspatial(Method):
 
 
 def method_of(settings: Settings) -> Method:
-    return (
-        _Nonspatial() if settings.model == "nonspatial" else _METHODS[settings.method]
-    )
+    if settings.model == "nonspatial":
+        return _Nonspatial()
+    if settings.method == "score" and not settings.procedure.basin_mean:
+        return MinimumOfS()
+    return _METHODS[settings.method]
 
 
 def with_score_moments(problem: Problem) -> Problem:

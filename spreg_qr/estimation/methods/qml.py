@@ -13,15 +13,18 @@ from spreg_qr.estimation.methods.base import Method, ProfileTest, SamplingError
 from spreg_qr.estimation.methods.qml_error import sampling_error
 from spreg_qr.estimation.problem import Estimate, Problem
 from spreg_qr.estimation.search.cutting_planes import descend
-from spreg_qr.estimation.spatial_filter import loadings
 from spreg_qr.panel.data import Weights
 from spreg_qr.panel.settings import Accepts, Settings
 from spreg_qr.solver.regression import Solutions, check_loss
 
 _GRID = np.linspace(-0.9, 0.9, 7)
+"""In shares of the limits, as are the distances below."""
 _STARTS = 3
+"""The dips that are descended from. SARAR's likelihood seldom has more than two."""
 _SAME_MINIMUM = 0.05
+"""Descents that end this close have found two kinks of one minimum."""
 _PRECISION = 1e-6
+"""Far below any standard error."""
 
 
 class QuasiMaximumLikelihood(Method):
@@ -128,7 +131,7 @@ class QuasiLikelihood:
         if panel.effects.time and not panel.m.has_equal_row_sums:
             fitted = np.tensordot(beta, moments.columns.at(lam[None], k)[0], 1)
             effects = moments.response.at(rho[None], lam[None])[0] - fitted
-            loading = loadings(panel, lam)
+            loading = panel.loadings(lam)
             psi = (effects - fit.residuals[0]) @ loading / (loading @ loading)
             mu -= psi @ a @ panel.m.row_sums
         return {"rho": wy - lam * mwy, "lambda": mu}

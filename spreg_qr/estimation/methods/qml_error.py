@@ -15,8 +15,6 @@ from spreg_qr.estimation.influence import Influence, cross_products, to_user_sca
 from spreg_qr.estimation.methods.base import SamplingError
 from spreg_qr.estimation.problem import Estimate, Problem
 from spreg_qr.estimation.slopes import score_slopes
-from spreg_qr.estimation.spatial_filter import loadings
-from spreg_qr.panel.projection import within
 from spreg_qr.solver.regression import check_loss
 from spreg_qr.spatial.inverse import spatial_solver
 
@@ -27,6 +25,7 @@ _REACH = 1.5
 """Differences span this many standard errors each way. Under heavy tails the gradient
 is far from linear, and this makes the slope the one that an interval depends on."""
 _SCALING_DRAWS = 40
+"""So many give a standard deviation to about a tenth."""
 _CELLS_AT_ONCE = 500_000
 
 
@@ -36,15 +35,15 @@ def sampling_error(
     """``size`` multiplies the log of the loss in the objective."""
     panel, moments, names = problem.panel, problem.moments, problem.space.names
     lam, a = np.array([estimate.lam or 0.0]), estimate.scores
-    loading = loadings(panel, lam[0])
-    e = within(estimate.residuals, panel.effects, loading)
+    loading = panel.loadings(lam[0])
+    e = panel.effects.within(estimate.residuals, loading)
     spread = _error_terms(problem, estimate)
 
-    x = within(moments.columns.at(lam, moments.k)[0], panel.effects, loading)
+    x = panel.effects.within(moments.columns.at(lam, moments.k)[0], loading)
     known = np.zeros((len(names), *e.shape))
     if problem.settings.has_rho:
         _, wy, _, mwy = moments.response.parts
-        known[0] = within(wy - lam * mwy - spread(e)[0], panel.effects, loading)
+        known[0] = panel.effects.within(wy - lam * mwy - spread(e)[0], loading)
     slopes = score_slopes(problem, estimate, x)
     beta = np.tensordot(np.linalg.pinv(cross_products(x, slopes)), x, 1)
     known -= np.tensordot(cross_products(known, slopes), beta, 1)
@@ -59,13 +58,13 @@ def sampling_error(
         centred = np.vstack(pairs) - np.vstack(pairs).mean(0)
         return factor * (signs @ np.einsum("ptn,tn->np", known, a) + centred)
 
-    draws = pilot = noise(signs)
+    draws = scaling = noise(signs)
     if len(draws) < _SCALING_DRAWS:
         # So few draws would scale the differences badly, so fixed ones stand in.
         fixed = np.random.default_rng(0).integers(2, size=(_SCALING_DRAWS, len(e[0])))
-        pilot = noise((2 * fixed - 1).astype(np.int8))
+        scaling = noise((2 * fixed - 1).astype(np.int8))
     hessian, response = _secants(
-        problem, estimate, gradient, np.atleast_2d(np.cov(pilot.T))
+        problem, estimate, gradient, np.atleast_2d(np.cov(scaling.T))
     )
     outer = to_user_scale(problem, len(x) + len(names))
     moves = np.vstack([response, np.eye(len(names))]) @ np.linalg.pinv(hessian)

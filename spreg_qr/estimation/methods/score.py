@@ -1,35 +1,49 @@
 """Inverse quantile regression on rank scores."""
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from spreg_qr._parallel import progress_counter
 from spreg_qr._types import Array, Signs
+from spreg_qr.estimation.corrections.base import SlopeJacobian
 from spreg_qr.estimation.influence import (
-    SlopeJacobian,
     gmm_influence,
     moment_influence,
+    response_to_moments,
+    slope_jacobian,
     to_user_scale,
 )
 from spreg_qr.estimation.methods.base import Method, ProfileTest, SamplingError
-from spreg_qr.estimation.moments.warm_starts import WarmStarts
+from spreg_qr.estimation.moments.starts import WarmStarts
 from spreg_qr.estimation.problem import Estimate, Problem, check_instrument_count
+from spreg_qr.estimation.residual_scale import has_heavy_tails
 from spreg_qr.estimation.search.basin import (
+    Basin,
     Pixels,
     basin_mean,
     cover_basin,
     locate,
 )
 from spreg_qr.estimation.search.mesh import Mesh
-from spreg_qr.estimation.search.minima import basin_cells, minimise, other_bottoms
+from spreg_qr.estimation.search.minima import basin_cells, other_bottoms
 from spreg_qr.estimation.search.refinement import refine
 from spreg_qr.estimation.slopes import Linearisation, linearise
 from spreg_qr.panel.settings import Accepts
 
 _BOOTSTRAP_PADDING = 0.5
 """A draw's basin reaches about half its own width beyond the estimate's."""
+
+
+class Located(NamedTuple):
+    """What a search made of its mesh."""
+
+    point: Array
+    other_minima: Array
+    basin: Basin | None = None
+    mesh: Mesh | None = None
 
 
 class RankScore(Method):
@@ -42,7 +56,45 @@ class RankScore(Method):
 
     def estimate(self, problem: Problem, tau: float, n_jobs: int = 1) -> Estimate:
         with progress_counter(problem.label(tau)) as advance:
-            return _search(problem, tau, n_jobs, advance)
+            return self._search(problem, tau, n_jobs, advance)
+
+    def _search(
+        self,
+        problem: Problem,
+        tau: float,
+        n_jobs: int,
+        advance: Callable[[int], object],
+    ) -> Estimate:
+        moments, space = problem.moments, problem.space
+        check_identified(problem)
+        clustered, starts = [], WarmStarts(space.limits)
+
+        def standardised(points: Array) -> Array:
+            found = moments.evaluate(points, tau, n_jobs=n_jobs, starts=starts)
+            clustered.append((found.clustered**2).sum(1))
+            advance(len(points))
+            return found.iid
+
+        mesh = Mesh(standardised, space.limits)
+        point, others, basin, kept = self.locate(problem, mesh)
+        profile = dict(zip(space.names, mesh.coordinates(mesh.nodes).T, strict=True))
+        profile |= {"objective": mesh.squares, "clustered": np.concatenate(clustered)}
+        fit = moments.solve(point[None], tau)
+        return problem.estimate(
+            tau, point, fit, profile, other_minima=others, basin=basin, mesh=kept
+        )
+
+    def locate(self, problem: Problem, mesh: Mesh) -> Located:
+        """Find the mean of the lowest basin of S."""
+        df, fine = (
+            problem.moments.n_overidentifying,
+            problem.settings.procedure.refines_by_error,
+        )
+        refine(mesh, df, problem.panel.n_observations, fine)
+        basin = locate(mesh, df)
+        mesh.visit(mesh.lowest_at[basin_cells(mesh)])
+        others = other_bottoms(mesh, basin.bottom)
+        return Located(basin.mean, others, basin, mesh.with_moments(None))
 
     def profile_test(self, problem: Problem, estimate: Estimate) -> ProfileTest:
         column = "objective" if problem.settings.robust is None else "clustered"
@@ -55,54 +107,17 @@ class RankScore(Method):
         self, problem: Problem, estimate: Estimate, signs: Signs
     ) -> SamplingError:
         local = self.linearise(problem, estimate)
-        jacobian = SlopeJacobian.at(problem, estimate)
+        jacobian = slope_jacobian(problem, estimate)
         influence = gmm_influence(problem, estimate, local, jacobian)
-        draws = (
-            _solve_again(problem, estimate, local, jacobian, signs)
-            if len(signs)
-            else np.zeros((0, len(estimate.vector)))
-        )
+        if has_heavy_tails(estimate.residuals, problem.panel):
+            # Huge errors spill over to neighbours on both sides of the truth, which
+            # bends S.
+            response = response_to_moments(problem, estimate, local)
+            influence = replace(influence, wide_step=response @ local.wide_level)
+        draws: Array = np.zeros((0, len(estimate.vector)))
+        if len(signs):
+            draws = _solve_again(problem, estimate, local, jacobian, signs)
         return SamplingError(influence, draws, local)
-
-
-def _search(
-    problem: Problem, tau: float, n_jobs: int, advance: Callable[[int], object]
-) -> Estimate:
-    """Search the whole range for the mean of the lowest basin of S, or its minimum."""
-    moments, space = problem.moments, problem.space
-    check_identified(problem)
-    clustered, starts = [], WarmStarts(space.limits)
-
-    def standardised(points: Array) -> Array:
-        found = moments.evaluate(points, tau, n_jobs=n_jobs, starts=starts)
-        clustered.append((found.clustered**2).sum(1))
-        advance(len(points))
-        return found.iid
-
-    mesh = Mesh(standardised, space.limits)
-    extras: dict[str, Any]
-    if problem.settings.smooth:
-        n, fine = problem.panel.n_observations, problem.settings.fine_search
-        refine(mesh, moments.spare, n, fine)
-        basin = locate(mesh, moments.spare)
-        mesh.visit(mesh.lowest_at[basin_cells(mesh)])
-        point, others = basin.mean, other_bottoms(mesh, basin.bottom)
-        extras = {"basin": basin, "mesh": mesh.with_moments(None)}
-    else:
-        minima = minimise(mesh)
-        point, others, extras = minima.best, minima.others, {}
-    return problem.estimate(
-        tau,
-        point,
-        moments.solve(point[None], tau),
-        profile={
-            **dict(zip(space.names, mesh.coordinates(mesh.nodes).T, strict=True)),
-            "objective": mesh.squares,
-            "clustered": np.concatenate(clustered),
-        },
-        other_minima=others,
-        **extras,
-    )
 
 
 def check_identified(problem: Problem) -> None:
@@ -111,13 +126,13 @@ def check_identified(problem: Problem) -> None:
     dropped = problem.design.dropped + moments.neighbours.dropped
     panel = problem.panel
     if problem.settings.has_lambda and not moments.neighbours.names:
-        if panel.effects.cells is not None:
+        if not panel.effects.is_balanced:
             raise ValueError(
                 "No two neighbours have an equation in the same period, so nothing "
                 'identifies lambda. Use model="lag", fill in the missing values, or '
                 "give each unit fewer neighbours."
             )
-        if panel.clusters is not None:
+        if panel.dependence.groups_units:
             raise ValueError(
                 "No unit has a neighbour in another cluster, so a spatial error "
                 'cannot be told from a shock to the cluster. Use model="lag", or '
@@ -142,12 +157,17 @@ def _solve_again(
         problem, estimate, np.eye(moments.k + moments.count), jacobian
     )
     betas, noise = np.split(parts.perturbed(signs, moments.neighbours), [moments.k], 1)
-    pixels = cover_basin(mesh, moments.spare, point, padding=_BOOTSTRAP_PADDING)
+    pixels = cover_basin(
+        mesh, moments.n_overidentifying, point, padding=_BOOTSTRAP_PADDING
+    )
     centred = pixels.moments - mesh.moments_at(point[None])
     moves = np.empty((len(signs), len(point)))
     for move, row in zip(moves, noise, strict=True):
         move[:] = (
-            basin_mean(Pixels(pixels.points, centred + row), moments.spare).mean - point
+            basin_mean(
+                Pixels(pixels.points, centred + row), moments.n_overidentifying
+            ).mean
+            - point
         )
     errors = np.hstack([betas + moves @ local.slope.betas.T, moves])
     return errors @ to_user_scale(problem, errors.shape[1]).T

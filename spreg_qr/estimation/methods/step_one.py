@@ -11,10 +11,9 @@ from spreg_qr.estimation.residual_scale import half_width
 from spreg_qr.estimation.spatial_filter import (
     FilteredColumns,
     FilteredResponse,
-    loadings,
 )
-from spreg_qr.panel.data import Effects
-from spreg_qr.panel.projection import orthonormalise, within
+from spreg_qr.panel.effects import Effects
+from spreg_qr.panel.projection import orthonormalise
 from spreg_qr.panel.settings import Settings
 from spreg_qr.solver.regression import TIGHT, Solutions, check_loss, solve
 
@@ -45,7 +44,7 @@ class StepOne:
         # The instruments are not filtered, so only absorbed means may be removed.
         plain_periods = self.over_rho or panel.m.has_equal_row_sums
         absorbed = Effects(panel.effects.unit, panel.effects.time and plain_periods)
-        instruments = within(design.instruments, absorbed)
+        instruments = absorbed.within(design.instruments)
         self.first_instrument = len(regressors)
         self.columns = FilteredColumns(
             panel,
@@ -71,7 +70,7 @@ class StepOne:
             self.columns.at(lam),
             tau,
             self.panel.effects,
-            loadings(self.panel, lam),
+            self.panel.loadings(lam),
             tolerance,
         )
 

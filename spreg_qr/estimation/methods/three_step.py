@@ -13,14 +13,14 @@ from spreg_qr.estimation.methods.step_one import StepOne, Summary
 from spreg_qr.estimation.problem import Estimate, Problem, check_instrument_count
 from spreg_qr.estimation.search.minima import basin_bottoms
 from spreg_qr.estimation.slopes import score_slopes
-from spreg_qr.estimation.spatial_filter import loadings
-from spreg_qr.panel.projection import within
 from spreg_qr.panel.settings import Accepts, Settings
 from spreg_qr.solver.regression import TIGHT
 from spreg_qr.spatial.inverse import solve_spatial
 
 _GRID_POINTS = 199
+"""Steps of 0.01 from -0.99 to 0.99."""
 _ROUGH = 1e-4
+"""The duality gap of the first pass, which only picks the contenders."""
 _CONTENDERS = 0.15
 """Points whose root objective is this near the least are solved in full."""
 
@@ -132,8 +132,8 @@ def _scan(
         return found.precision * np.einsum("bi,bij,bj->b", gamma, weightings, gamma)
 
     # One A serves the whole grid, or the noise in its density would pick the point.
-    pilot = np.round(wald(), 7).argmin()
-    a = found.precision[pilot] * weightings[pilot]
+    centre = np.round(wald(), 7).argmin()
+    a = found.precision[centre] * weightings[centre]
     settled = np.zeros(len(grid), dtype=bool)
     while True:
         objective = np.einsum("bi,ij,bj->b", gamma, a, gamma)
@@ -159,7 +159,7 @@ def _influence(problem: Problem, estimate: Estimate) -> Influence:
         )
         endogenous = panel.m.lag(solve_spatial(panel.m, lam[0], unfiltered))
     columns = np.concatenate([step.columns.at(lam)[0], endogenous[None]])
-    columns = within(columns, panel.effects, loadings(panel, lam[0]))
+    columns = panel.effects.within(columns, panel.loadings(lam[0]))
     lengths = np.sqrt((columns**2).sum((1, 2)))
     columns /= lengths[:, None, None]
 

@@ -6,6 +6,7 @@ from spreg_qr._types import Array
 from spreg_qr.estimation.instruments import Design
 
 RIDGE = 1e-12
+"""Keeps a singular matrix of order one invertible, and changes no other."""
 
 
 class InstrumentMap:
@@ -30,8 +31,8 @@ class InstrumentMap:
             fit = np.tensordot(
                 design.basis[outside], design.basis[self._endogenous], ((1, 2),) * 2
             )
-            spare = np.linalg.qr(fit, mode="complete")[0][:, count:].T
-            self._rows[k : k + len(spare)] = spare @ np.eye(size)[outside]
+            unused = np.linalg.qr(fit, mode="complete")[0][:, count:].T
+            self._rows[k : k + len(unused)] = unused @ np.eye(size)[outside]
             self._rows[self._endogenous] = 0.0
 
     def at(self, gram: Array) -> Array:

@@ -59,6 +59,30 @@ class SparseLinks:
         """Return the upper triangle that holds one weight for each link."""
         return sparse.coo_array((weights, (self.first, self.second)), (self.width,) * 2)
 
+    def times(self, weights: Array, columns: Array) -> Array:
+        """Return the symmetric matrix of each row of weights, times some columns."""
+        halves = map(self.matrix, weights)
+        images = [half @ columns + half.T @ columns for half in halves]
+        return np.reshape(images, (-1, *columns.shape))
+
+    def units(self, n_units: int) -> Indices:
+        """Return the units at the two ends of each link: 2 x links."""
+        return np.array([self.first, self.second], dtype=np.int64) % n_units
+
+    def grouped(self, labels: Indices) -> tuple[sparse.csr_array, Indices]:
+        """Return the matrix that sums links by their two units' labels.
+
+        Also return two units that stand for each pair of labels.
+        """
+        units = self.units(len(labels))
+        low, high = np.sort(labels[units], axis=0)
+        _, examples, groups = np.unique(
+            low * len(labels) + high, return_index=True, return_inverse=True
+        )
+        entries = np.ones(len(groups)), (groups, np.arange(len(groups)))
+        summing = sparse.csr_array(entries, (len(examples), len(groups)))
+        return summing, units[:, examples]
+
     def products(self, scores: Array) -> Iterator[tuple[slice, Array]]:
         """Yield runs of links, with the B x links sums over time of a_i a_j."""
         series = np.ascontiguousarray(scores.reshape(len(scores), -1, self.width).mT)

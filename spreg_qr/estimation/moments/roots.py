@@ -5,39 +5,73 @@ import numpy as np
 from spreg_qr._types import Array
 from spreg_qr.estimation.corrections.short_panel import ScoreLaw
 from spreg_qr.estimation.moments.equations import Roots, ScoreEquations
-from spreg_qr.estimation.spatial_filter import loadings
-from spreg_qr.solver.screening.scorer import Scorer
+from spreg_qr.estimation.moments.starts import Start
+from spreg_qr.solver.regression import LOOSE, Scratch, Solutions, solve
 
 
 class RootFinder:
-    """Solves the equations at one quantile; ``slack`` scales what steps may leave."""
+    """Solves the equations for one law of scores.
+
+    ``tolerance`` is the programme's, and ``slack`` scales what the steps may miss by.
+    """
 
     def __init__(
         self,
         equations: ScoreEquations,
         law: ScoreLaw,
-        scorer: Scorer,
+        tolerance: float = LOOSE,
         slack: float = 1.0,
     ) -> None:
-        self._equations, self._law = equations, law
-        self._scorer, self._slack = scorer, slack
-
-    def by_programme(self, rho: Array, lam: Array) -> Roots:
-        """Solve the quantile regression, and step on if that is not the root."""
-        equations, panel = self._equations, self._equations.panel
-        y, x = equations.response.at(rho, lam), equations.columns.at(lam, len(panel.x))
-        if equations.is_regression and not self._law.corrected:
-            return Roots.exact(*self._scorer(y, x, loadings(panel, lam)))
-        fit = self._scorer.solve(y, x, loadings(panel, lam))
-        start = equations.from_regression(lam, y, x, fit)
-        return equations.solve(rho, lam, self._law, start, self._slack)
+        self._equations, self._panel, self._law = equations, equations.panel, law
+        self._tolerance, self._slack = tolerance, slack
+        self._scratch: dict[int, Scratch] = {}
 
     def by_steps(self, rho: Array, lam: Array, shifts: Array) -> tuple[Roots, Array]:
         """Step from least squares plus any ``shifts``. Return the roots' own too."""
-        start = self._equations.least_squares(rho, lam)
+        start = self._equations.least_squares.at(rho, lam)
         roots = self._equations.solve(
             rho, lam, self._law, start.shifted(shifts), self._slack
         )
-        if (lost := np.flatnonzero(~roots.converged)).size:
+        lost = np.flatnonzero(~roots.converged)
+        if lost.size:
             roots.replace_rows(lost, self.by_programme(rho[lost], lam[lost]))
         return roots, roots.ends - start.row()
+
+    def by_programme(self, rho: Array, lam: Array) -> Roots:
+        """Solve the quantile regression, and step on if that is not the root."""
+        y, x = self._data(rho, lam)
+        fit = self._regress(y, x, lam)
+        if self._is_programme:
+            return Roots.exact(fit.betas, fit.scores)
+        start = Start.from_regression(self._panel, lam, y, x, fit)
+        return self._equations.solve(rho, lam, self._law, start, self._slack)
+
+    def with_residuals(self, rho: Array, lam: Array) -> Solutions:
+        """Do the same, and fit the effects by quantile regression to what is left."""
+        y, x = self._data(rho, lam)
+        if self._is_programme:
+            return self._regress(y, x, lam)
+        roots = self.by_programme(rho, lam)
+        rest = y - np.einsum("bk,bktn->btn", roots.betas, x)
+        return Solutions(
+            roots.betas, self.fit_effects(rest, lam).residuals, roots.scores
+        )
+
+    def fit_effects(self, e: Array, lam: Array) -> Solutions:
+        """Regress B x T x N values on the effects alone."""
+        return self._regress(e, np.zeros((len(e), 0, *e.shape[1:])), lam)
+
+    @property
+    def _is_programme(self) -> bool:
+        return self._equations.is_regression and not self._law.corrected
+
+    def _data(self, rho: Array, lam: Array) -> tuple[Array, Array]:
+        response, columns = self._equations.response, self._equations.columns
+        return response.at(rho, lam), columns.at(lam, len(self._panel.x))
+
+    def _regress(self, y: Array, x: Array, lam: Array) -> Solutions:
+        panel, scratch = self._panel, self._scratch.setdefault(x.shape[1], {})
+        loading = panel.loadings(lam)
+        return solve(
+            y, x, self._law.tau, panel.effects, loading, self._tolerance, scratch
+        )

@@ -21,11 +21,12 @@ CORE = 6.0
 _RIDGE = 4.0
 """A rise between two minima that roughness alone seldom makes."""
 _PIXELS = {1: 256, 2: 64}
+"""On each axis. A basin is 7 standard errors wide, so a pixel is at most 0.11."""
 
 
-def noise_scale(least: float, spare: int) -> float:
+def noise_scale(least: float, df: int) -> float:
     """Return h: a model that fits badly has as much more noise in its S."""
-    return max(1.0, least / max(spare, 1))
+    return max(1.0, least / max(df, 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,14 +40,14 @@ class Pixels:
 
 def cover_basin(
     mesh: Mesh,
-    spare: int,
+    df: int,
     start: Array | None = None,
     spread: float = 1.0,
     padding: float = 0.0,
 ) -> Pixels:
     """Return pixels over the lowest basin, or over the one nearest ``start``."""
     floor = mesh.lowest**2
-    level = floor.min() + DEPTH * spread * noise_scale(floor.min(), spare)
+    level = floor.min() + DEPTH * spread * noise_scale(floor.min(), df)
     cells = _connected(mesh, np.flatnonzero(floor < level), start)
     axes, count = [], _PIXELS[len(mesh.limits)]
     for axis, limit in enumerate(mesh.limits):
@@ -83,7 +84,7 @@ class Basin(NamedTuple):
 
 
 def basin_mean(
-    pixels: Pixels, spare: int, start: Array | None = None, least: float = np.inf
+    pixels: Pixels, df: int, start: Array | None = None, least: float = np.inf
 ) -> Basin:
     """Average over the lowest basin, or over the minimum nearest ``start``.
 
@@ -91,7 +92,7 @@ def basin_mean(
     """
     squares = np.vecdot(pixels.moments, pixels.moments)
     least = min(least, squares.min())
-    scale = noise_scale(least, spare)
+    scale = noise_scale(least, df)
     rise = (squares - least) / scale
     low = rise <= max(DEPTH, rise.min())
     labels = ndimage.label(low, np.ones((3,) * rise.ndim))[0]
@@ -124,10 +125,10 @@ def _own_side(home: Mask, rise: Array, distances: Array) -> Mask:
     return home
 
 
-def locate(mesh: Mesh, spare: int, start: Array | None = None) -> Basin:
+def locate(mesh: Mesh, df: int, start: Array | None = None) -> Basin:
     """Average over a basin of a refined mesh."""
-    pixels = cover_basin(mesh, spare, start)
-    return basin_mean(pixels, spare, start, mesh.lowest.min() ** 2)
+    pixels = cover_basin(mesh, df, start)
+    return basin_mean(pixels, df, start, mesh.lowest.min() ** 2)
 
 
 def _distances(points: Array, point: Array) -> Array:

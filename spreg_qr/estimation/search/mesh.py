@@ -15,10 +15,15 @@ import numpy as np
 from spreg_qr._types import Array, Indices, Mask
 
 _FIRST_CELLS = 3
+"""Halved once, they give a first grid of 7 points on each axis."""
 _FIRST_SIZE = 2**20
+"""In lattice steps, so that a cell can be halved 20 times."""
 _SPAN = _FIRST_CELLS * _FIRST_SIZE
 _MARGIN = 0.35
+"""The share of a cell's error that its halves keep: between the quarter that curvature
+leaves and the 0.7 that a random walk does."""
 _STEPS = 128
+"""The positions across a cell at which its least S is sought."""
 _SAMPLES = np.linspace(0.0, 1.0, _STEPS + 1)
 
 

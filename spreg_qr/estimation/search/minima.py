@@ -1,8 +1,10 @@
 """Branch and bound for the least S over the whole range, and for its rivals."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from spreg_qr._types import Array, Indices
 from spreg_qr.estimation.search.mesh import Mesh
@@ -16,7 +18,9 @@ _BARRIER = 2.0
 RIVAL_GAP = 25.0
 """No test accepts a minimum this far above the least."""
 MAX_POINTS = 1500
+"""Only a guard: a fit takes a few hundred."""
 _LAST_LOOKS = 3
+"""The interpolated bottoms of so many cells are evaluated before one is chosen."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,14 +45,16 @@ def minimise(mesh: Mesh) -> Minima:
     bottoms = mesh.lowest_at[basin_cells(mesh)]
     mesh.visit(np.vstack([mesh.lowest_at[ranked[:_LAST_LOOKS]], bottoms]))
     best = mesh.nodes[np.round(mesh.squares, 7).argmin()]
-    others = np.delete(bottoms, np.abs(bottoms - best).sum(1).argmin(), axis=0)
-    return Minima(mesh.coordinates(best), mesh.coordinates(others))
+    return Minima(mesh.coordinates(best), mesh.coordinates(_others(bottoms, best)))
 
 
 def other_bottoms(mesh: Mesh, bottom: Array) -> Array:
     """Return the bottoms of the basins other than that at ``bottom``."""
-    bottoms = mesh.coordinates(mesh.lowest_at[basin_cells(mesh)])
-    return np.delete(bottoms, np.abs(bottoms - bottom).sum(1).argmin(), axis=0)
+    return _others(mesh.coordinates(mesh.lowest_at[basin_cells(mesh)]), bottom)
+
+
+def _others(points: NDArray[Any], own: NDArray[Any]) -> NDArray[Any]:
+    return np.delete(points, np.abs(points - own).sum(1).argmin(), axis=0)
 
 
 def basin_cells(mesh: Mesh) -> Indices:

@@ -7,7 +7,7 @@ import numpy as np
 
 from spreg_qr._parallel import thread_map
 from spreg_qr._types import Array
-from spreg_qr.estimation.corrections.short_panel import score_table, typical_periods
+from spreg_qr.estimation.corrections.short_panel import score_table
 from spreg_qr.estimation.moments import Moments
 from spreg_qr.estimation.problem import Estimate
 from spreg_qr.estimation.search import basin
@@ -53,20 +53,20 @@ def pool(
         return np.hstack([mesh.values[r] for mesh, r in zip(meshes, rows, strict=True)])
 
     # The sum of S counts the same information once for each correlated quantile.
-    spread, spare = _dependence(moments, taus), moments.spare * len(taus)
+    spread, df = _dependence(moments, taus), moments.n_overidentifying * len(taus)
     mesh = Mesh(stacked, limits[common])
-    refine(mesh, spare, moments.panel.n_observations, spread=spread)
-    pixels = basin.cover_basin(mesh, spare, spread=spread)
+    refine(mesh, df, moments.panel.n_observations, spread=spread)
+    pixels = basin.cover_basin(mesh, df, spread=spread)
     summed = pixels.moments.reshape(*pixels.points.shape[:-1], len(taus), -1).sum(-2)
     scale = np.sqrt(len(taus) * spread)
     shared = basin.basin_mean(
-        basin.Pixels(pixels.points, summed / scale), moments.spare
+        basin.Pixels(pixels.points, summed / scale), moments.n_overidentifying
     )
     shared = shared._replace(gain=shared.gain * len(taus) / scale)
 
     cells = basin_cells(mesh)
     floor = mesh.lowest[cells] ** 2
-    close = floor < floor[0] + basin.CORE * spread * basin.noise_scale(floor[0], spare)
+    close = floor < floor[0] + basin.CORE * spread * basin.noise_scale(floor[0], df)
     rivals = mesh.coordinates(mesh.lowest_at[cells[close][1:]])
     if len(common) == len(limits):
         return Pooled(
@@ -93,7 +93,7 @@ def _dependence(moments: Moments, taus: list[float]) -> float:
     panel = moments.panel
     if panel.effects.unit:
         tables = np.array(
-            [score_table(typical_periods(panel), t, moments.order) for t in taus]
+            [score_table(panel.typical_periods, t, moments.order) for t in taus]
         )
         covariance = tables @ tables.T
     else:
@@ -135,5 +135,5 @@ def _given(moments: Moments, tau: float, axis: int, value: float) -> Basin:
     """Estimate one parameter, with that on ``axis`` given."""
     evaluate, limits = _at(moments, tau), np.delete(moments.space.limits, axis)
     mesh = Mesh(lambda free: evaluate(np.insert(free, axis, value, axis=1)), limits)
-    refine(mesh, moments.spare + 1, moments.panel.n_observations)
-    return basin.locate(mesh, moments.spare + 1)
+    refine(mesh, moments.n_overidentifying + 1, moments.panel.n_observations)
+    return basin.locate(mesh, moments.n_overidentifying + 1)

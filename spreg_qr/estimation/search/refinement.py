@@ -8,7 +8,8 @@ from spreg_qr.estimation.search.mesh import Mesh
 from spreg_qr.estimation.search.minima import MAX_POINTS, RESOLVED, RIVAL_GAP
 
 _TOLERANCE = 0.035
-"""The error that interpolation may leave in the mean, in its standard errors."""
+"""The error that interpolation may leave in the mean, in its standard errors. It
+keeps 97% of estimates within 0.2 of them of a full grid's: see benchmarks/search.py."""
 _SPLIT_SHARE = 0.5
 """Each round halves the cells whose error is above this share of the largest."""
 _ACCURATE = {1: 0.04, 2: 0.08}
@@ -20,20 +21,20 @@ _CELLS_RANGE = {1: (16, 64), 2: (32, 160)}
 
 
 def refine(
-    mesh: Mesh, spare: int, n: int, fine: bool = False, spread: float = 1.0
+    mesh: Mesh, df: int, n: int, fine: bool = False, spread: float = 1.0
 ) -> None:
     """Refine until no cell hides a basin, and the basins have their budget of cells.
 
-    ``spare`` counts the moments less the parameters, ``n`` the observations, and
+    ``df`` counts the moments less the parameters, ``n`` the observations, and
     ``spread`` widens the basin. A ``fine`` mesh also bounds the error of the mean.
     """
     count = len(mesh.limits)
     budget = np.clip(_CELLS_AT_5000[count] * np.sqrt(5000 / n), *_CELLS_RANGE[count])
     # Roughness, which no refinement removes, adds up over the moments.
-    resolved = RESOLVED * max(1.0, spare / RIVAL_GAP * 2) ** 0.5
+    resolved = RESOLVED * max(1.0, df / RIVAL_GAP * 2) ** 0.5
     while len(mesh.nodes) < MAX_POINTS:
         least = min(mesh.squares.min(), (mesh.lowest + mesh.margins).min() ** 2)
-        scale = spread * noise_scale(float(least), spare)
+        scale = spread * noise_scale(least, df)
         rise = (np.maximum(mesh.lowest - mesh.margins, 0.0) ** 2 - least) / scale
         errors = mesh.margins / np.sqrt(scale)
         chosen = (rise < RIVAL_GAP) & (errors > resolved)

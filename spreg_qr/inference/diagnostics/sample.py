@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from spreg_qr.estimation.corrections.short_panel import typical_periods
 from spreg_qr.estimation.residual_scale import interpolated_share
 from spreg_qr.exceptions import (
     ExtremeQuantileWarning,
@@ -25,7 +24,8 @@ _FEW_CLUSTERS = 30
 """Regions differ in size and have no allowance for leverage, so more are needed."""
 _FEW_EFFECTIVE = 6.0
 """Below this, even with the leverage allowed for, a 5% test can reject 8% or more."""
-_UNMET = 1.0
+_SHORTFALL = 1.0
+"""Equations that miss zero by over a standard error have no root."""
 _MANY_EXACT = 0.1
 _MANY_TIES = 0.05
 
@@ -41,7 +41,7 @@ def sample_findings(fit: Fit) -> Iterator[Finding]:
     ):
         yield from check(fit)
     settings = fit.problem.settings
-    if len(fit.draws) and not settings.smooth:
+    if len(fit.draws) and not settings.procedure.sign_bootstrap:
         yield Finding(
             InferenceWarning,
             "With smooth=False the bootstrap shifts each unit's residuals in time, "
@@ -54,7 +54,7 @@ def sample_findings(fit: Fit) -> Iterator[Finding]:
 
 def _extreme_quantile(fit: Fit) -> Iterator[Finding]:
     panel, tau = fit.problem.panel, fit.estimate.tau
-    periods = typical_periods(panel)
+    periods = panel.typical_periods
     if panel.effects.unit and min(tau, 1 - tau) * periods < 1 - 1e-9:
         outcome = (
             "the rank correction can only extrapolate"
@@ -83,7 +83,7 @@ def _short_panel(fit: Fit) -> Iterator[Finding]:
             "halves too short",
         )
     panel = problem.panel
-    if panel.time_lags and panel.effects.unit and problem.moments.nickell is None:
+    if panel.time_lags and panel.effects.unit and not problem.moments.corrects_nickell:
         yield Finding(
             ShortPanelWarning,
             "Unit effects bias the coefficient of lagged y by about -1 / T, and the "
@@ -91,7 +91,8 @@ def _short_panel(fit: Fit) -> Iterator[Finding]:
             "which corrects that.",
             "Nickell's bias",
         )
-    if varying := [panel.terms[j].name for j in varying_time_lags(fit)]:
+    varying = [panel.terms[j].name for j in varying_time_lags(fit)]
+    if varying:
         yield Finding(
             ShortPanelWarning,
             f"The coefficient of {' and '.join(varying)} varies with the quantile, and "
@@ -115,7 +116,7 @@ def _short_panel(fit: Fit) -> Iterator[Finding]:
         )
         yield Finding(
             ShortPanelWarning,
-            f"With {typical_periods(problem.panel)} periods the unit effects probably "
+            f"With {problem.panel.typical_periods} periods the unit effects probably "
             f"bias {', '.join(biased)}, and the intervals do not allow for it. {cure}",
             "short-panel bias",
         )
@@ -126,10 +127,11 @@ def _few_units(fit: Fit) -> Iterator[Finding]:
     panel, needed = problem.panel, max(_FEW_UNITS, 2 * len(problem.design.basis))
     if problem.settings.robust is None:
         return
-    if panel.clusters is not None and panel.n_clusters < max(needed, _FEW_CLUSTERS):
+    n_clusters = panel.dependence.n_used
+    if panel.dependence.groups_units and n_clusters < max(needed, _FEW_CLUSTERS):
         yield Finding(
             InferenceWarning,
-            f"{panel.n_clusters} clusters are too few for clustered standard errors "
+            f"{n_clusters} clusters are too few for clustered standard errors "
             f"and tests (this model needs about {max(needed, _FEW_CLUSTERS)}), and the "
             "errors are likely too small. Cluster on smaller regions, or use fewer "
             "instruments (w_lags=1, wx_vars).",
@@ -152,7 +154,7 @@ def _few_units(fit: Fit) -> Iterator[Finding]:
         effect = (
             "Such a standard error assumes that those units' errors are like the "
             "others'"
-            if problem.settings.smooth
+            if problem.settings.procedure.leverage
             else "With smooth=False such a standard error is far too small"
         )
         if few:
@@ -185,10 +187,10 @@ def _weak_instruments(fit: Fit) -> Iterator[Finding]:
 
 
 def _no_solution(fit: Fit) -> Iterator[Finding]:
-    if fit.problem.moments.unmet(fit.estimate.point, fit.estimate.tau) > _UNMET:
+    if fit.problem.moments.shortfall(fit.estimate.point, fit.estimate.tau) > _SHORTFALL:
         cause = (
             "y is too persistent for this T, or its errors are autocorrelated"
-            if fit.problem.moments.nickell is not None
+            if fit.problem.moments.corrects_nickell
             else "the instruments say too little at this quantile"
         )
         yield Finding(
@@ -201,20 +203,17 @@ def _no_solution(fit: Fit) -> Iterator[Finding]:
 
 def _ties(fit: Fit) -> Iterator[Finding]:
     panel, tau = fit.problem.panel, fit.estimate.tau
-    counts = np.unique(panel.used(panel.y), return_counts=True)[1]
+    counts = np.unique(panel.effects.select(panel.y), return_counts=True)[1]
     # Values that are merely rounded repeat too, but none of them often.
     shares = np.where(counts >= 5, counts / panel.n_observations, 0.0)
     censored = max(shares[0] / tau, shares[-1] / (1 - tau)) > 5 * _MANY_TIES
-    cells = panel.effects.cells
-    ordered = np.sort(
-        panel.y if cells is None else np.where(cells.mask, panel.y, np.nan), axis=0
-    )
+    ordered = np.sort(np.where(panel.mask, panel.y, np.nan), axis=0)
     repeats = np.sum(ordered[1:] == ordered[:-1]) / max(
         np.isfinite(ordered[1:]).sum(), 1
     )
     # Among T draws, a chance p that two tie makes about p T / 2 of them repeats.
-    tied_within = repeats > min(_MANY_TIES * typical_periods(panel) / 2, 0.8)
-    sizes = np.abs(panel.used(fit.estimate.residuals))
+    tied_within = repeats > min(_MANY_TIES * panel.typical_periods / 2, 0.8)
+    sizes = np.abs(panel.effects.select(fit.estimate.residuals))
     exact = np.mean(sizes <= 1e-7 * np.quantile(sizes, 0.95) + 1e-14 * np.ptp(panel.y))
     if shares.max() > _MANY_TIES or censored:
         cause = f"{shares.max():.0%} of the values of {panel.labels.y} are the same"

@@ -21,7 +21,6 @@ from spreg_qr.inference.hypotheses.specification import LEVEL, Specification
 from spreg_qr.inference.hypotheses.wald import covariance_sources
 from spreg_qr.inference.identification import WEAK_F, ChiSquareTest
 from spreg_qr.panel.data import Panel, Weights
-from spreg_qr.panel.projection import within
 from spreg_qr.panel.settings import Settings
 
 LAG, ERROR, BOTH = "Lag", "Error", "Lag and error"
@@ -114,9 +113,8 @@ def _steps(fit: Fit, moments: Moments) -> Array:
         matrix = weights.matrix
         return panel.free_periods * matrix.multiply(matrix + matrix.T).sum()
 
-    signal = within(
-        panel.w.lag(panel.filled(np.tensordot(fit.estimate.beta, panel.x, 1))),
-        panel.effects,
+    signal = panel.effects.within(
+        panel.w.lag(panel.filled(np.tensordot(fit.estimate.beta, panel.x, 1)))
     )
     basis = fit.problem.design.basis[: len(panel.x)]
     signal -= np.tensordot(np.tensordot(basis, signal, 2), basis, 1)

@@ -7,8 +7,9 @@ import numpy as np
 from spreg_qr._types import Array
 from spreg_qr.estimation.fitted import Coefficients
 from spreg_qr.inference.hypotheses.specification import Specification
-from spreg_qr.inference.hypotheses.wald import Sources, UntestableError, wald_test
+from spreg_qr.inference.hypotheses.wald import UntestableError, wald_test
 from spreg_qr.panel.data import Term
+from spreg_qr.panel.dependence import Sources
 
 DURBIN, COMMON_FACTOR = "Durbin terms", "Common factor"
 

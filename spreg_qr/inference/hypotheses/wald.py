@@ -1,23 +1,15 @@
 """Wald tests."""
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy.special import chdtrc, fdtrc
 
 from spreg_qr._types import Array
 from spreg_qr.estimation.problem import Problem
 from spreg_qr.inference.identification import ChiSquareTest
+from spreg_qr.panel.dependence import Sources
 
 _NO_VARIANCE = 1e-12
 """A share of the variance that a restriction would have if nothing cancelled."""
-
-
-class Sources(NamedTuple):
-    """The independent terms that a covariance is estimated from."""
-
-    number: int
-    kind: str
 
 
 class UntestableError(ValueError):
@@ -26,13 +18,11 @@ class UntestableError(ValueError):
 
 def covariance_sources(problem: Problem) -> Sources:
     settings, panel = problem.settings, problem.panel
-    clusters = Sources(panel.n_units_used, "units to cluster on")
-    if panel.clusters is not None:
-        clusters = Sources(panel.n_clusters, "clusters")
+    clusters = panel.dependence.sources
     if settings.robust == "bootstrap":
         draws = Sources(settings.n_boot, "bootstrap draws (n_boot)")
         # Draws that change the clusters' signs hold no more than the clusters do.
-        return min(draws, clusters) if settings.smooth else draws
+        return min(draws, clusters) if settings.procedure.sign_bootstrap else draws
     if settings.robust == "cluster":
         return clusters
     return Sources(panel.n_observations, "observations")

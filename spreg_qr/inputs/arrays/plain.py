@@ -15,8 +15,7 @@ from spreg_qr.inputs.design.rank import estimable_basis
 from spreg_qr.inputs.extremes import SOLVER_RANGE, check_outcome, check_regressor
 from spreg_qr.inputs.limits import check_size
 from spreg_qr.inputs.messages import count, listing
-from spreg_qr.panel.data import Effects
-from spreg_qr.panel.projection import within
+from spreg_qr.panel.effects import Effects
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +61,7 @@ def read_plain_panel(
             "collinear with earlier columns. Remove them; x needs no constant."
         )
     to_beta = lapack.dtrtri(factor)[0] if k else factor
-    return PlainPanel(within(y, effects), basis, to_beta)
+    return PlainPanel(effects.within(y), basis, to_beta)
 
 
 def _describe_rows(mask: Mask) -> str:

@@ -4,9 +4,9 @@ import numpy as np
 
 from spreg_qr._types import Array, Mask
 from spreg_qr.inputs.variables import Variables
-from spreg_qr.panel.cells import Cells
-from spreg_qr.panel.data import Effects, Weights
-from spreg_qr.panel.projection import orthonormalise, within
+from spreg_qr.panel.data import Weights
+from spreg_qr.panel.effects import Effects, UnbalancedEffects
+from spreg_qr.panel.projection import orthonormalise
 
 SORTED_BY_UNIT = (
     "The rows look sorted by unit, but were read period by period: unit and period "
@@ -59,12 +59,12 @@ def looks_sorted_by_unit(
     values[1, cells] = y.ravel()[cells] - y.ravel()[cells].mean()
     values[2:, cells] = centred[:, 0]
     runs = values[0].reshape(n_units, n_periods).T
-    by_unit = np.square(within(runs, other_effects)).sum()
+    by_unit = np.square(other_effects.within(runs)).sum()
     # Successive rows may be neighbours, and alike for that reason. The order as read
     # is therefore given the spatial lags too.
     values = values.reshape(-1, *y.shape)
     basis = orthonormalise(w.lag(values), effects)[0].reshape(-1, y.size)
-    errors = within(values[0], effects).ravel()
+    errors = effects.within(values[0]).ravel()
     as_read = errors @ errors - np.square(basis @ errors).sum()
     # Three standard deviations of the log of the ratio, for independent values.
     chance = np.exp(-6 * np.sqrt(n_units + n_periods) / min(freedom, other_freedom))
@@ -76,12 +76,11 @@ def _both_effects(
     known: Mask | None, shape: tuple[int, ...], n_regressors: int
 ) -> tuple[Effects, int]:
     """Return the effects on these cells, and the degrees of freedom that are left."""
-    if known is None:
-        return Effects(True, True), (shape[0] - 1) * (shape[1] - 1) - n_regressors
-    n_effects = known.any(axis=0).sum() + known.any(axis=1).sum() - 1
-    return Effects(True, True, Cells(known)), int(
-        known.sum() - n_effects
-    ) - n_regressors
+    effects = Effects(True, True)
+    if known is not None:
+        effects = UnbalancedEffects.on(effects, known)
+    n_observations = int(effects.per_unit(shape).sum())
+    return effects, n_observations - effects.count(shape) - n_regressors
 
 
 def _clip(values: Array) -> Array:

@@ -8,8 +8,9 @@ from scipy.linalg import lapack
 from spreg_qr._types import Array
 from spreg_qr.inputs.messages import count, listing, show
 from spreg_qr.inputs.numbers import ROUNDING
-from spreg_qr.panel.data import Effects, Panel
-from spreg_qr.panel.projection import orthonormalise, within
+from spreg_qr.panel.data import Panel
+from spreg_qr.panel.effects import Effects
+from spreg_qr.panel.projection import orthonormalise
 
 # Ten times the tolerance for collinearity, so that its noise names no partner.
 _NEGLIGIBLE_SHARE = 1e-5
@@ -31,11 +32,6 @@ def is_constant(values: Array) -> bool:
     return bool(high - low <= ROUNDING * max(abs(low), abs(high)))
 
 
-def in_use(values: Array, effects: Effects) -> Array:
-    """Return the values of the equations used: T x N if all are, and else flat."""
-    return values if effects.cells is None else values[..., effects.cells.mask]
-
-
 def with_constant(columns: Array, effects: Effects) -> Array:
     """Put a constant first, unless there are effects to stand for it."""
     if effects.unit or effects.time:
@@ -49,9 +45,8 @@ def estimable_basis(columns: Array, effects: Effects) -> tuple[Array, Array, lis
     Stata and rasters store single precision. Its rounding would pass for the
     variation of a column that is in truth absorbed or collinear.
     """
-    if effects.cells is not None:
-        columns = columns * effects.cells.used
-    errors = np.array([_storage_error(in_use(column, effects)) for column in columns])
+    columns = effects.zero_unused(columns)
+    errors = np.array([_storage_error(effects.select(column)) for column in columns])
     skip: list[int] = []
     while True:
         basis, factor, kept = orthonormalise(columns, effects, skip)
@@ -85,16 +80,16 @@ def _is_rounding(values: Array, length: float, effects: Effects) -> bool:
     """
     if not (effects.unit or effects.time):
         return False
-    used = in_use(values, effects)
+    used = effects.select(values)
     if length > _ROUNDING_SHARE * np.linalg.norm(used - used.mean()):
         return False
-    counted = np.ones(values.shape) if effects.cells is None else effects.cells.used
+    counted = effects.mask(values.shape)
     by_unit, by_period = (
         np.abs(values).sum(axis) / np.maximum(counted.sum(axis), 1) for axis in (0, 1)
     )
     size = effects.unit * by_unit + effects.time * by_period[:, None]
     # Some operations in single precision, each good to half of its last place.
-    is_small = (np.abs(within(values, effects)) <= 2 * _SINGLE * size).all()
+    is_small = (np.abs(effects.within(values)) <= 2 * _SINGLE * size).all()
     return bool(is_small) and not _is_exact(used)
 
 
@@ -143,16 +138,12 @@ def check_rank(panel: Panel) -> None:
 
 
 def _check_counts(panel: Panel) -> None:
-    n_periods, n_units = panel.y.shape
-    unit, time = panel.effects.unit, panel.effects.time
-    if unit and n_periods == 1:
+    if panel.effects.unit and panel.n_periods == 1:
         raise ValueError(
             "There is only one period (T = 1), so unit effects would fit y exactly. "
             "Pass unit_effects=False for a cross-section, or add periods."
         )
-    if (cells := panel.effects.cells) is not None:
-        n_units = int(np.count_nonzero(cells.per_unit))
-    n_effects = unit * n_units + time * n_periods - (unit and time)
+    n_effects = panel.effects.count(panel.y.shape)
     if panel.n_observations <= n_effects + len(panel.x):
         raise ValueError(
             f"There are too few observations: {panel.n_observations:,} for "
@@ -163,7 +154,7 @@ def _check_counts(panel: Panel) -> None:
 
 def _check_outcome(panel: Panel) -> None:
     name = f"The dependent variable {show(panel.labels.y)}"
-    y = panel.used(panel.y)
+    y = panel.effects.select(panel.y)
     if is_constant(y):
         raise ValueError(
             f"{name} is constant ({y[0]:g}), so there is nothing to "
@@ -175,7 +166,7 @@ def _check_outcome(panel: Panel) -> None:
             "left to explain. Leave out those effects, or check the column."
         )
     for term, column in zip(panel.terms, panel.x, strict=True):
-        if np.array_equal(panel.used(column), y):
+        if np.array_equal(panel.effects.select(column), y):
             raise ValueError(
                 f"{name} is also the regressor {show(term.name)}. Remove it."
             )
@@ -186,7 +177,7 @@ def _is_absorbed(values: Array, effects: Effects) -> bool:
 
 
 def _describe_absorption(values: Array, effects: Effects) -> str:
-    if is_constant(in_use(values, effects)):
+    if is_constant(effects.select(values)):
         return "the same in every equation"
     if effects.unit and _is_absorbed(values, replace(effects, time=False)):
         return "absorbed by the unit effects (no change over time within a unit)"

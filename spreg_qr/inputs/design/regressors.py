@@ -11,14 +11,15 @@ import pandas as pd
 
 from spreg_qr._types import Array, Mask
 from spreg_qr.inputs.arguments import as_list, read_count
-from spreg_qr.inputs.design.rank import in_use, is_constant
+from spreg_qr.inputs.design.rank import is_constant
 from spreg_qr.inputs.design.time_lags import TimeLag
 from spreg_qr.inputs.limits import check_size
 from spreg_qr.inputs.messages import listing, show, suggestion
 from spreg_qr.inputs.request import Request
 from spreg_qr.inputs.unbalanced.equations import lag_is_known
 from spreg_qr.inputs.variables import Variables
-from spreg_qr.panel.data import Effects, Term, Weights
+from spreg_qr.panel.data import Term, Weights
+from spreg_qr.panel.effects import Effects
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +57,7 @@ def build_regressors(
     _check_unique(names, "regressors")
     _check_unique(variables.q.names, "instruments")
     _check_roles(variables, request.slx_vars)
-    varies = np.array([not is_constant(in_use(v, effects)) for v in values], bool)
+    varies = np.array([not is_constant(effects.select(v)) for v in values], bool)
     n_lags = read_count("slx_lags", request.slx_lags, 0)
     kept = np.flatnonzero(varies)
     lagged = np.flatnonzero(_choose_lagged(request.slx_vars, names, varies) & varies)
@@ -104,7 +105,7 @@ def build_regressors(
     reason = (
         "the model has its own" if has_constant else "the effects absorb a constant"
     )
-    where = "" if effects.cells is None else " in the equations used"
+    where = "" if effects.is_balanced else " in the equations used"
     notes = (f"Dropped as constant{where}, since {reason}: {listing(constant)}.",)
     return Regressors(x, tuple(terms), notes if constant else ())
 

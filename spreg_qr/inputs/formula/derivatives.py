@@ -10,7 +10,6 @@ from formulaic import ModelSpec
 from spreg_qr._types import Array, Mask
 from spreg_qr.inputs.design.rank import (
     estimable_basis,
-    in_use,
     is_constant,
     with_constant,
 )
@@ -21,7 +20,8 @@ from spreg_qr.inputs.formula.redundant import term_columns
 from spreg_qr.inputs.formula.sides import Side
 from spreg_qr.inputs.messages import listing
 from spreg_qr.inputs.variables import Stack
-from spreg_qr.panel.data import ALL_TERMS, Effects, SharedVariable
+from spreg_qr.panel.data import ALL_TERMS, SharedVariable
+from spreg_qr.panel.effects import Effects
 
 # Of a value's size or the variable's spread: the error is of this order at the ends of
 # the range, where the difference is one-sided, and rounding adds about 1e-10.
@@ -137,7 +137,7 @@ def _is_identified(slopes: Array, x: Stack, redundant: Mask, effects: Effects) -
 
     It is if the derivatives obey the linear relations that made those redundant.
     """
-    left_out = redundant | [is_constant(in_use(column, effects)) for column in x.values]
+    left_out = redundant | [is_constant(effects.select(column)) for column in x.values]
     if not left_out.any():
         return True
     factor = estimable_basis(with_constant(x.values, effects), effects)[1]
@@ -148,7 +148,7 @@ def _is_identified(slopes: Array, x: Stack, redundant: Mask, effects: Effects) -
     norms[norms == 0] = 1
     relations = np.linalg.lstsq(factor[:, used] / norms, factor[:, ~used])[0]
     relations = (relations / norms[:, None])[n_constants:]
-    rows = in_use(slopes, effects).reshape(len(slopes), -1)
+    rows = effects.select(slopes)
     gaps = rows[left_out] - relations.T @ rows[~left_out]
     sizes = np.linalg.norm(rows[left_out], axis=1)
     # A column that the variable does not enter is judged against those that it does.

@@ -37,7 +37,7 @@ from spreg_qr.inputs.request import (
 )
 from spreg_qr.inputs.unbalanced.missing import Tally
 from spreg_qr.inputs.variables import Stack, Variables
-from spreg_qr.panel.data import Effects
+from spreg_qr.panel.effects import Effects
 
 
 def read_formula(

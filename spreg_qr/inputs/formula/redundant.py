@@ -9,7 +9,6 @@ from formulaic.parser.types import Term
 from spreg_qr._types import Mask
 from spreg_qr.inputs.design.rank import (
     estimable_basis,
-    in_use,
     is_constant,
     with_constant,
 )
@@ -17,7 +16,7 @@ from spreg_qr.inputs.formula.evaluate import Evaluated
 from spreg_qr.inputs.formula.parse import find_uses, is_literal
 from spreg_qr.inputs.messages import listing
 from spreg_qr.inputs.variables import Stack
-from spreg_qr.panel.data import Effects
+from spreg_qr.panel.effects import Effects
 
 
 def find_redundant(
@@ -53,7 +52,7 @@ def find_redundant(
         j
         for term in dict.fromkeys(by_precedence())
         for j in _base_last(columns[term], x.names, term, spec)
-        if not is_constant(in_use(x.values[j], effects))
+        if not is_constant(effects.select(x.values[j]))
     ]
     design = with_constant(x.values[order], effects)
     kept = np.array(estimable_basis(design, effects)[2], dtype=int)

@@ -14,7 +14,8 @@ from spreg_qr.inputs.messages import count, listing
 from spreg_qr.inputs.request import Policy
 from spreg_qr.inputs.unbalanced.missing import MIN_UNITS
 from spreg_qr.inputs.variables import Variables
-from spreg_qr.panel.data import Effects, Weights
+from spreg_qr.panel.data import Weights
+from spreg_qr.panel.effects import Effects
 
 # With less than this share of the rows left, another model or choice may serve better.
 _FEW = 0.5

@@ -1,0 +1,32 @@
+"""The score method at the minimum of S, with the errors that go with that."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from spreg_qr._types import Signs
+from spreg_qr.estimation.influence import gmm_influence, response_to_moments
+from spreg_qr.estimation.methods.base import SamplingError
+from spreg_qr.estimation.methods.score import Located, RankScore
+from spreg_qr.estimation.problem import Estimate, Problem
+from spreg_qr.estimation.search.mesh import Mesh
+from spreg_qr.estimation.search.minima import minimise
+
+
+class MinimumOfS(RankScore):
+    def locate(self, problem: Problem, mesh: Mesh) -> Located:
+        minima = minimise(mesh)
+        return Located(minima.best, minima.others)
+
+    def sampling_error(
+        self, problem: Problem, estimate: Estimate, signs: Signs
+    ) -> SamplingError:
+        """A minimum sits in a chance dip, whose distance counts as error too."""
+        local = self.linearise(problem, estimate)
+        response = response_to_moments(problem, estimate, local)
+        influence = replace(
+            gmm_influence(problem, estimate, local),
+            smoothing_step=response @ local.level.iid,
+            wide_step=response @ local.wide_level,
+        )
+        return SamplingError(influence, np.zeros((0, len(response))), local)

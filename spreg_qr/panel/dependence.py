@@ -1,0 +1,103 @@
+"""Which units' errors may be dependent, beyond what W and M describe.
+
+The dependence gives the sandwich's middle, the bootstrap's signs, and the degrees of
+freedom of the tests. Another kind of dependence is another subclass.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from spreg_qr._types import Array, Indices, Mask, Signs
+
+
+class Sources(NamedTuple):
+    """The independent terms that a covariance is estimated from."""
+
+    number: int
+    kind: str
+
+
+@dataclass(frozen=True, eq=False)
+class Dependence:
+    """Any dependence within a unit, and none between units: each is a cluster."""
+
+    labels: Indices
+    """Each unit's cluster, numbered from zero."""
+    n_used: int
+    """The number of clusters that have an equation."""
+
+    groups_units = False
+
+    @property
+    def sources(self) -> Sources:
+        return Sources(self.n_used, "units to cluster on")
+
+    def sum(self, values: Array) -> Array:
+        """Sum over each cluster's units, which run along the last axis."""
+        return values
+
+    def sum_runs(self, runs: Iterable[Array]) -> Iterable[Array]:
+        """Do the same for values that come in runs of units."""
+        return runs
+
+    def apart(self, first: Indices, second: Indices) -> Mask:
+        """Mark the pairs of units whose errors are independent."""
+        return self.labels[first] != self.labels[second]
+
+    def middle(self, by_unit: Array, by_pair: Iterable[Array] = ()) -> Array:
+        """Return the covariance of K sums, from their shares.
+
+        ``by_unit`` is K x N. ``by_pair`` holds runs of K x pairs of clusters.
+        """
+        by_cluster = self.sum(by_unit)
+        covariance = by_cluster @ by_cluster.T
+        for shares in by_pair:
+            covariance += shares @ shares.T
+        return covariance
+
+    def signs(self, n_draws: int, seed: int) -> Signs:
+        """Return a sign for each draw and unit, equal within clusters."""
+        shape = n_draws, self.labels.max() + 1
+        bits = np.random.default_rng(seed).integers(2, size=shape, dtype=np.int8)
+        return 2 * bits[:, self.labels] - 1
+
+    def period_variance(self, scores: Array, squares: Array) -> Array:
+        """Return the summed variances of the periods' totals of B x T x N scores.
+
+        Period effects set those totals to zero, which gives every two independent
+        units a covariance in proportion. ``squares`` holds each a'a.
+        """
+        return squares
+
+
+class RegionalDependence(Dependence):
+    """Any dependence within a region, and none between regions."""
+
+    groups_units = True
+
+    @property
+    def sources(self) -> Sources:
+        return Sources(self.n_used, "clusters")
+
+    def sum(self, values: Array) -> Array:
+        order = np.argsort(self.labels, kind="stable")
+        starts = np.searchsorted(self.labels[order], np.arange(self.n_used))
+        sums = np.add.reduceat(values[..., order], starts, axis=-1)
+        return np.ascontiguousarray(sums)
+
+    def sum_runs(self, runs: Iterable[Array]) -> Iterable[Array]:
+        return [self.sum(np.concatenate(list(runs), axis=-1))]
+
+    def middle(self, by_unit: Array, by_pair: Iterable[Array] = ()) -> Array:
+        # The shares sum to zero at the estimate, which uses up one region.
+        return super().middle(by_unit, by_pair) * self.n_used / (self.n_used - 1)
+
+    def period_variance(self, scores: Array, squares: Array) -> Array:
+        # Only the pairs from different regions carry the covariance.
+        n_units, sizes = len(self.labels), np.bincount(self.labels)
+        all_pairs = n_units * (n_units - 1)
+        pairs_apart = n_units**2 - sizes @ sizes
+        return all_pairs / pairs_apart * np.square(self.sum(scores)).sum((1, 2))

@@ -1,0 +1,197 @@
+"""The fixed effects, and the cells of the panel that they are fitted on.
+
+Code outside this file does not ask whether a panel has gaps. It asks the effects to
+project, to fit and to count, and a new kind of effects is a new subclass.
+
+A *loading* is each unit's share of a period effect. The error filter F turns a
+loading of one into F 1, so methods that run after the filter take it as an argument.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from spreg_qr._compile import kernel
+from spreg_qr._types import Array, Indices, Mask
+from spreg_qr.panel.cells import Cells
+
+Shape = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Effects:
+    """Unit effects, period effects, both or neither, on every cell of a panel."""
+
+    unit: bool
+    time: bool
+
+    @property
+    def is_balanced(self) -> bool:
+        """Whether every period has the same equations and the same weights."""
+        return True
+
+    @property
+    def used(self) -> Array:
+        """For compiled loops, T x N ones and zeros; empty if every cell is used."""
+        return np.zeros((0, 0))
+
+    def mask(self, shape: Shape) -> Mask:
+        """Mark the cells that have an equation."""
+        return np.ones(shape, dtype=bool)
+
+    def per_unit(self, shape: Shape) -> Indices:
+        """Return each unit's number of equations."""
+        return np.full(shape[1], shape[0])
+
+    def count(self, shape: Shape) -> int:
+        """Return the number of free parameters that the effects have."""
+        n_units = int(np.count_nonzero(self.per_unit(shape))) if self.unit else 0
+        n_periods = shape[0] if self.time else 0
+        # With both kinds, one constant could go to either.
+        return n_units + n_periods - (self.unit and self.time)
+
+    def select(self, values: Array) -> Array:
+        """Return ... x T x N values as ... x n, over the equations."""
+        n_periods, n_units = values.shape[-2:]
+        return values.reshape(*values.shape[:-2], n_periods * n_units)
+
+    def zero_unused(self, values: Array) -> Array:
+        """Return ... x T x N values, with zeros where there is no equation."""
+        return values
+
+    def within(self, values: Array, loading: Array | None = None) -> Array:
+        """Return a copy of ... x T x N values with the effects projected out."""
+        n_periods, n_units = values.shape[-2:]
+        sums = (np.ones(n_periods) @ values)[..., None, :] if self.unit else 0.0
+        out = np.subtract(values, sums / n_periods, order="C")
+        if self.time:
+            loading = np.ones(n_units) if loading is None else loading
+            slices = out.reshape(-1, n_periods, n_units)
+            self.centre(slices, np.tile(loading, (len(slices), 1)))
+        return out
+
+    def fit(self, values: Array, loading: Array) -> tuple[Array, Array]:
+        """Return the least-squares unit and period effects of ... x T x N values."""
+        units = values.mean(-2) if self.unit else np.zeros_like(values[..., 0, :])
+        sums = np.vecdot(values - units[..., None, :], loading[..., None, :])
+        return units, self.period_effects(sums, loading)
+
+    def whiten(self, sums: Array, loading: Array) -> Array:
+        """Standardise the periods' sums of loading times values with no unit means."""
+        if not self.time:
+            return np.zeros_like(sums)
+        return sums / np.sqrt(np.vecdot(loading, loading))[..., None]
+
+    def period_effects(self, sums: Array, loading: Array) -> Array:
+        """Return the least-squares period effects that such sums give."""
+        return self.whiten(self.whiten(sums, loading), loading)
+
+    def centre(self, values: Array, loading: Array) -> Array:
+        """Take the period effects off B x T x N values; this may overwrite them."""
+        if self.time:
+            sums = (values @ loading[..., None])[..., 0]
+            _subtract_outer(values, self.period_effects(sums, loading), loading)
+        return values
+
+    def loadings(self, row_sums: Array, lam: Array) -> Array:
+        """Return F 1 for each lambda, given the row sums of M."""
+        return 1.0 - lam[..., None] * row_sums
+
+    @property
+    def before_filter(self) -> "Effects":
+        """The same effects, on all the cells that the error filter reads."""
+        return self
+
+    def after_filter(self, columns: Array) -> Array:
+        """Take off filtered columns whatever can be taken off once for all lambda.
+
+        The columns had no effects before the filter. Here they then have no unit
+        effects either, and their period effects depend on lambda.
+        """
+        return columns
+
+    @property
+    def leaves_period_effects(self) -> bool:
+        """Whether `after_filter` leaves period effects to take off at each lambda."""
+        return self.time
+
+
+@dataclass(frozen=True)
+class UnbalancedEffects(Effects):
+    """The effects of a panel with gaps, or with weights that change over time.
+
+    They are removed before the filter. What the filter brings back of the period
+    effects is small, and is taken to load equally, so loadings are ignored.
+    """
+
+    cells: Cells = field(compare=False)
+    """The equations used."""
+    complete: Cells = field(compare=False)
+    """Where y - rho W y - X beta is known, with every lag in it."""
+
+    @classmethod
+    def on(cls, kinds: Effects, mask: Mask) -> "UnbalancedEffects":
+        """Return those kinds of effects on the cells of a mask, with no filter."""
+        cells = Cells(mask)
+        return cls(kinds.unit, kinds.time, cells, cells)
+
+    @property
+    def is_balanced(self) -> bool:
+        return False
+
+    @property
+    def used(self) -> Array:
+        return self.cells.used
+
+    def mask(self, shape: Shape) -> Mask:
+        return self.cells.mask
+
+    def per_unit(self, shape: Shape) -> Indices:
+        return self.cells.per_unit
+
+    def select(self, values: Array) -> Array:
+        return values[..., self.cells.mask]
+
+    def zero_unused(self, values: Array) -> Array:
+        return values * self.cells.used
+
+    def within(self, values: Array, loading: Array | None = None) -> Array:
+        units, periods = self.fit(values)
+        out = np.subtract(values, units[..., None, :], order="C")
+        out -= periods[..., None]
+        out *= self.cells.used
+        return out
+
+    def fit(self, values: Array, loading: Array | None = None) -> tuple[Array, Array]:
+        return self.cells.effects(values, self.unit, self.time)
+
+    def whiten(self, sums: Array, loading: Array) -> Array:
+        if not self.time:
+            return np.zeros_like(sums)
+        return sums @ self.cells.period_root(self.unit)
+
+    def centre(self, values: Array, loading: Array) -> Array:
+        return self.within(values)
+
+    def loadings(self, row_sums: Array, lam: Array) -> Array:
+        return np.ones((*lam.shape, len(row_sums)))
+
+    @property
+    def before_filter(self) -> Effects:
+        return UnbalancedEffects(self.unit, self.time, self.complete, self.complete)
+
+    def after_filter(self, columns: Array) -> Array:
+        return self.within(columns)
+
+    @property
+    def leaves_period_effects(self) -> bool:
+        return False
+
+
+@kernel
+def _subtract_outer(values: Array, periods: Array, loading: Array) -> None:
+    for b in range(len(values)):
+        for t in range(values.shape[1]):
+            value = periods[b, t]
+            for i in range(values.shape[2]):
+                values[b, t, i] -= value * loading[b, i]

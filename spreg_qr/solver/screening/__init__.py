@@ -1,1 +1,0 @@
-"""Rank scores on many units, solving only for a few of them. Private."""
