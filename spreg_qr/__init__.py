@@ -27,7 +27,7 @@ from spreg_qr.models.quantile import QuantileFit, fit_quantile
 from spreg_qr.simulation.generate import Sample, simulate_panel
 from spreg_qr.simulation.monte_carlo import monte_carlo
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _stored.register_moved_modules()
 

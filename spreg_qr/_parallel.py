@@ -2,7 +2,7 @@
 
 import sys
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cache, partial
@@ -84,16 +84,6 @@ def progress_counter(
         return
     with tqdm(desc=label, unit=f" {unit}", delay=_QUIET_SECONDS, leave=False) as bar:
         yield bar.update
-
-
-def thread_map(
-    task: Callable[[Item], Result], items: Iterable[Item], n_jobs: int
-) -> list[Result]:
-    """Do as `parallel_map`, for tasks that must share their memory with the caller."""
-    if n_jobs == 1:
-        return list(map(task, items))
-    pool = Parallel(n_jobs, require="sharedmem")
-    return list(pool(delayed(_run)(task, item) for item in items))
 
 
 def parallel_map(

@@ -26,6 +26,14 @@ class Differences(NamedTuple):
     """The ellipse's axes in rows, as shares of the limits."""
 
 
+def around(point: Array, steps: Array, limits: Array) -> Array:
+    """Return the point plus, then minus, each step, moved to lie within the range."""
+    bound = 1 - np.abs(steps).max(0)
+    return (
+        np.clip(point / limits, -bound, bound) + np.vstack([steps, -steps])
+    ) * limits
+
+
 @dataclass(frozen=True, eq=False)
 class EllipseDifferences:
     """Each pass takes its steps from the slopes that the last one found."""
@@ -43,22 +51,27 @@ class EllipseDifferences:
         values: Callable[[Array], Array],
         point: Array,
         limits: Array,
-        first: float,
+        first: float | Array,
     ) -> Differences:
-        """``values`` gives a row for each point, and ``first`` is the first step."""
-        count, centre = len(limits), point / limits
-        steps = np.eye(count) * min(first, _WIDEST)
+        """``values`` gives a row for each point.
+
+        ``first`` is the first step's length, or a guess of the axes themselves.
+        """
+        count = len(limits)
+        is_guess = np.ndim(first) > 0
+        steps = first * np.ones((count, count)) if is_guess else first * np.eye(count)
+        steps /= np.maximum(np.linalg.norm(steps, axis=1) / _WIDEST, 1.0)[:, None]
         for done in range(self.passes):
-            bound = 1 - np.abs(steps).max(0)
-            points = np.clip(centre, -bound, bound) + np.vstack([steps, -steps])
-            rows = values(points * limits)
+            points = around(point, steps, limits)
+            rows = values(points)
             slopes = np.linalg.solve(2 * steps * limits, rows[:count] - rows[count:]).T
             white = self.whiten @ slopes[: len(self.whiten)] * limits
             _, strengths, axes = np.linalg.svd(white, full_matrices=False)
             lengths = self.reach / np.maximum(strengths, self.reach / _WIDEST)
             change = np.linalg.svd(axes * lengths[:, None] @ np.linalg.inv(steps))[1]
             steps = axes * lengths[:, None]
-            if done and np.abs(np.log(change)).max() < np.log(self.settled):
+            is_settled = np.abs(np.log(change)).max() < np.log(self.settled)
+            if is_settled and (done or is_guess):
                 break
-        level = rows.mean(0) + slopes @ ((centre - points.mean(0)) * limits)
+        level = rows.mean(0) + slopes @ (point - points.mean(0))
         return Differences(slopes, level, steps)

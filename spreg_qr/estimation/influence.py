@@ -34,8 +34,28 @@ class Influence:
     wide_step: Array
     """The same by far wider smoothing, which gauges curvature as well."""
     first_period: int = 0
+    on_neighbours: Array | None = None
+    """In a second stage, what multiplies a'P s. The pilot's term holds its variance."""
 
     __setstate__ = renamed(jag="smoothing_step", drift="wide_step")
+
+    @classmethod
+    def of_scores(
+        cls, scores: Array, linear: Array, on_neighbours: Array | None = None
+    ) -> "Influence":
+        """Return an influence that is linear in the scores."""
+        zero, no_pairs = np.zeros(len(linear)), np.zeros((len(linear), 0))
+        return cls(scores, linear, no_pairs, zero, zero, 0, on_neighbours)
+
+    def mapped(self, matrix: Array) -> "Influence":
+        """Return the influence of ``matrix`` times the estimate."""
+        return replace(
+            self,
+            linear=np.tensordot(matrix, self.linear, 1),
+            quadratic=matrix @ self.quadratic,
+            smoothing_step=matrix @ self.smoothing_step,
+            wide_step=matrix @ self.wide_step,
+        )
 
     @property
     def by_unit(self) -> Array:
@@ -53,18 +73,14 @@ class Influence:
             return np.zeros((0, len(self.linear)))
         by_unit = self.by_unit
         linear = np.array([by_unit @ row for row in signs])
+        if not self.quadratic.size:
+            return linear
         return linear + neighbours.perturbed(self.scores, signs) @ self.quadratic.T
 
     def weighted(self, weight: float, first_period: int) -> "Influence":
         """Return this as one term of a sum of estimates over runs of periods."""
-        return replace(
-            self,
-            linear=weight * self.linear,
-            quadratic=weight * self.quadratic,
-            smoothing_step=weight * self.smoothing_step,
-            wide_step=weight * self.wide_step,
-            first_period=first_period,
-        )
+        scaled = self if weight == 1 else self.mapped(weight * np.eye(len(self.linear)))
+        return replace(scaled, first_period=first_period)
 
 
 def slope_jacobian(problem: Problem, estimate: Estimate) -> SlopeJacobian:

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from spreg_qr._types import Array
+from spreg_qr._types import Array, Signs
 from spreg_qr.estimation.fitted import Coefficients
 from spreg_qr.estimation.instruments import Design, build_design
 from spreg_qr.estimation.moments import Moments
@@ -24,6 +24,9 @@ Shared = TypeVar("Shared")
 
 class Problem:
     """A panel and its settings, with the work that all quantiles share."""
+
+    common: tuple[str, ...] = ()
+    """The spatial parameters that are not estimated at each quantile."""
 
     def __init__(self, source: Panel, settings: Settings) -> None:
         self.source, self.settings = source, settings
@@ -44,6 +47,13 @@ class Problem:
         return self.panel.coefficient_names(
             self.settings.has_rho, self.settings.has_lambda
         )
+
+    @property
+    def signs(self) -> Signs:
+        """The bootstrap's sign for each draw and unit, the same at every quantile."""
+        settings = self.settings
+        n_draws = settings.n_boot if settings.robust == "bootstrap" else 0
+        return self.panel.dependence.signs(n_draws, settings.seed)
 
     def label(self, tau: float) -> str | None:
         """Return the label of a search's progress count, unless that is turned off."""
@@ -88,8 +98,8 @@ class Problem:
             **extras,
         )
 
-    def __reduce__(self) -> tuple[type["Problem"], tuple[Panel, Settings]]:
-        return Problem, (self.source, self.settings)
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.source, self.settings)
 
 
 def _nothing() -> Array:

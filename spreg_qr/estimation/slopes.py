@@ -1,6 +1,6 @@
 """Jacobians by central differences, wide enough to average over the scores' jumps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -85,10 +85,18 @@ class Linearisation:
     """Their derivatives, one column for each spatial parameter."""
     wide_level: Array
     """The iid moments' mean over the differences' points, which feels curvature too."""
+    steps: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    """The axes of the error ellipse, in rows, as shares of the limits."""
 
 
-def linearise(moments: Moments, estimate: Estimate) -> Linearisation:
-    """Difference the moments along the axes of the estimate's own error ellipse."""
+def linearise(
+    moments: Moments, estimate: Estimate, guess: Array | None = None
+) -> Linearisation:
+    """Difference the moments along the axes of the estimate's own error ellipse.
+
+    A ``guess`` of those axes may save a pass or two.
+    """
+    moments = moments.near(estimate.point, estimate.tau)
     limits = moments.space.limits
     centre, tau = estimate.point / limits, estimate.tau
     sizes = np.cumsum([moments.count] * 2)
@@ -99,9 +107,9 @@ def linearise(moments: Moments, estimate: Estimate) -> Linearisation:
     first = 2 * moments.panel.n_observations ** (-1 / 3)
     iid = np.eye(moments.count)
     found = EllipseDifferences(iid, _REACH, settled=2.0, passes=8).at(
-        stacked, estimate.point, limits, first
+        stacked, estimate.point, limits, first if guess is None else guess
     )
     slope = Evaluation(*np.split(found.slopes, sizes))
     ring = np.clip(centre + np.vstack([found.steps, -found.steps]) / _REACH, -1, 1)
     level = Evaluation(*np.split(stacked(ring * limits).mean(0), sizes))
-    return Linearisation(level, slope, found.level[: moments.count])
+    return Linearisation(level, slope, found.level[: moments.count], found.steps)

@@ -110,6 +110,17 @@ class FilteredColumns:
                 out -= means @ scores[..., units] * shares[..., units]
             yield units, out
 
+    def products(self, lam: Array, scores: Array) -> Array:
+        """Return the columns times the scores, the effects partialled out.
+
+        The scores are B x T x N, or 1 x T x N for every lambda.
+        """
+        flat = scores.reshape(len(scores), -1)
+        sums = [flat @ part.reshape(len(part), flat.shape[1]).T for part in self.parts]
+        by_period = (scores @ self._panel.loadings(lam)[..., None]).mT
+        explained = np.vecdot(self.period_effects(lam), by_period)
+        return sums[0] - lam[:, None] * sums[-1] - explained
+
     def period_effects(self, lam: Array) -> Array:
         """Return each column's least-squares period effects: B x columns x T."""
         if not self._has_period_effects:

@@ -11,7 +11,7 @@ from spreg_qr._display import ShownAsText
 from spreg_qr._parallel import one_blas_thread
 from spreg_qr._types import Array
 from spreg_qr._warn import warn
-from spreg_qr.estimation.methods import with_score_moments
+from spreg_qr.estimation.methods.choice import with_score_moments
 from spreg_qr.estimation.problem import Problem
 from spreg_qr.estimation.search.mesh import Mesh
 from spreg_qr.exceptions import RejectedModelWarning
@@ -232,7 +232,7 @@ class ConfidenceSet(ShownAsText):
             found = self._problem.moments.evaluate(
                 points, self._tau, n_jobs=settings.n_jobs
             )
-        return found.tested(settings)
+        return self._problem.moments.tested(found)
 
     @cached_property
     def _mesh(self) -> Mesh:

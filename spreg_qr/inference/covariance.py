@@ -30,7 +30,8 @@ def clustered_covariance(
     outer = block_diag(
         *(np.hstack([t.quadratic for t in terms]) for terms in estimates)
     )
-    runs = [moments.neighbours.shares(t.scores[None]) for ts in estimates for t in ts]
+    paired = [t for terms in estimates for t in terms if t.quadratic.shape[1]]
+    runs = [moments.neighbours.shares(term.scores[None]) for term in paired]
     by_pair = (
         outer @ np.vstack([shares[0] for _, shares in run])
         for run in zip(*runs, strict=True)
@@ -60,4 +61,6 @@ def _iid_cross(left: Influence, right: Influence, panel: Panel) -> Array:
     v = np.vdot(left.scores[first], right.scores[second])
     v /= periods * left.scores.shape[1]
     linear = np.tensordot(left.linear[:, first], right.linear[:, second], ((1, 2),) * 2)
+    if not (left.quadratic.size and right.quadratic.size):
+        return v * linear
     return v * linear + 2 * periods * v**2 * left.quadratic @ right.quadratic.T

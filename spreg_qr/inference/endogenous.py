@@ -9,7 +9,6 @@ from scipy.special import chdtri
 from spreg_qr._types import Array
 from spreg_qr.estimation.influence import cross_products, filtered_slices
 from spreg_qr.estimation.instruments import without_endogenous
-from spreg_qr.estimation.moments import Moments
 from spreg_qr.estimation.problem import Problem
 from spreg_qr.estimation.search.mesh import Mesh
 from spreg_qr.estimation.search.minima import minimise
@@ -87,17 +86,17 @@ class CoefficientTest:
     def __init__(self, problem: Problem, tau: float) -> None:
         self._problem, self._tau = problem, tau
         design = without_endogenous(problem.source, problem.settings)
-        self._moments = Moments(design, problem.settings)
+        self._moments = problem.moments.on(design)
         self._regressor = problem.panel.x[problem.panel.endogenous[0]]
 
     def statistic(self, value: float, point: Array | None = None) -> tuple[float, int]:
         """Return S and its df at a point, or at the least over rho and lambda."""
-        panel, settings = self._problem.panel, self._problem.settings
+        panel = self._problem.panel
         response = FilteredResponse(panel, value * self._regressor)
         moments = self._moments.with_response(response)
 
         def tested(points: Array) -> Array:
-            return moments.evaluate(points, self._tau).tested(settings)
+            return moments.tested(moments.evaluate(points, self._tau))
 
         if point is None and moments.space.names:
             mesh = Mesh(tested, moments.space.limits)

@@ -7,14 +7,15 @@ from functools import cached_property
 import numpy as np
 
 from spreg_qr._stored import renamed
-from spreg_qr._types import Array, Signs
+from spreg_qr._types import Array
 from spreg_qr.estimation.corrections.jackknife import Part, combine, estimate_parts
 from spreg_qr.estimation.fitted import Coefficients, filtered_remainder
 from spreg_qr.estimation.influence import Influence
 from spreg_qr.estimation.legacy.bootstrap import residual_bootstrap
-from spreg_qr.estimation.methods import method_of
+from spreg_qr.estimation.methods.choice import method_of
 from spreg_qr.estimation.problem import Estimate, Problem
 from spreg_qr.estimation.slopes import Linearisation
+from spreg_qr.estimation.two_stage.problem import TwoStageProblem
 from spreg_qr.inference.clusters import Leverage, hidden_covariance
 from spreg_qr.inference.covariance import (
     clustered_covariance,
@@ -39,15 +40,16 @@ class Fit:
     """T x N filtered residuals at those coefficients."""
     local: Linearisation | None
     influences: list[Influence]
-    """Of each term of the jackknife's sum. The residual bootstrap has none."""
+    """The error is their sum: a term for each stage, and each part of a jackknife.
+    The first is in the fit's own scores. The residual bootstrap has none."""
     draws: Array
     """The bootstrap's, one in each row."""
     common: tuple[str, ...] = ()
-    """The parameters that it shares with other quantiles."""
+    """The parameters that are the same at all quantiles."""
+    # Only results stored by versions 0.2.0 and 0.3.0 have these: the covariance of a
+    # pooled fit, and whether a process took the fit to another basin than the lowest.
     pooled_vm: Array | None = None
-    """The covariance in that case, as its own influences do not give it."""
     moved: bool = False
-    """Whether a process has taken it to another basin than the lowest."""
 
     __setstate__ = renamed(near="local")
 
@@ -62,11 +64,28 @@ def fit_at(problem: Problem, tau: float, n_jobs: int) -> Fit:
     return complete(estimate_parts(problem, tau, n_jobs), n_jobs)
 
 
+def pilot_fit(problem: Problem) -> Fit | None:
+    """Return the problem's pilot as a fit of its own, if it has one."""
+    if not isinstance(problem, TwoStageProblem):
+        return None
+    found, error = problem.pilot.estimate, problem.pilot.error
+    draws = found.vector + error.draws
+    return Fit(
+        problem.pilot_problem,
+        found,
+        found,
+        found.residuals,
+        error.local,
+        error.terms,
+        draws,
+    )
+
+
 def complete(parts: list[Part], n_jobs: int = 1) -> Fit:
     """Add to an estimate what its standard errors need."""
     problem, whole = parts[0].problem, parts[0].estimate
     panel, settings, tau = problem.panel, problem.settings, whole.tau
-    found, e, method = combine(parts), whole.residuals, method_of(settings)
+    found, e, method = combine(parts), whole.residuals, method_of(problem)
     _refuse_exact_fit(panel, e)
     if len(parts) > 1:
         remainder = filtered_remainder(panel, found)[None]
@@ -74,7 +93,7 @@ def complete(parts: list[Part], n_jobs: int = 1) -> Fit:
         nothing = np.zeros((1, 0, *panel.y.shape))
         e = solve(remainder, nothing, tau, panel.effects, loading).residuals[0]
 
-    signs = random_signs(problem)
+    signs = problem.signs
     draws = np.tile(found.vector, (len(signs), 1))
     if settings.robust == "bootstrap" and not (
         settings.procedure.sign_bootstrap and len(signs)
@@ -88,16 +107,11 @@ def complete(parts: list[Part], n_jobs: int = 1) -> Fit:
     ]
     influences = []
     for part, error in zip(parts, errors, strict=True):
-        influences.append(error.influence.weighted(part.weight, part.first_period))
+        influences += [t.weighted(part.weight, part.first_period) for t in error.terms]
         draws += part.weight * error.draws
-    return Fit(problem, whole, found, e, errors[0].local, influences, draws)
-
-
-def random_signs(problem: Problem) -> Signs:
-    """Return a sign for each draw and unit, equal within clusters and at every tau."""
-    settings = problem.settings
-    n_draws = settings.n_boot if settings.robust == "bootstrap" else 0
-    return problem.panel.dependence.signs(n_draws, settings.seed)
+    return Fit(
+        problem, whole, found, e, errors[0].local, influences, draws, problem.common
+    )
 
 
 def _refuse_exact_fit(panel: Panel, e: Array) -> None:
@@ -129,7 +143,7 @@ def linear_covariance(
     """Return the covariance of sums of influences, of the kind that the user chose."""
     neighbours = problem.moments.neighbours
     if problem.settings.robust == "bootstrap":
-        signs = random_signs(problem)
+        signs = problem.signs
         draws = [sum(t.perturbed(signs, neighbours) for t in ts) for ts in influences]
         return _of_draws(problem, np.column_stack(draws), influences)
     if problem.settings.robust is None:

@@ -6,14 +6,13 @@ import numpy as np
 from scipy.special import chdtrc
 
 from spreg_qr._display import ShownAsText
-from spreg_qr._types import Array
 from spreg_qr.estimation.influence import filtered_slices, gain
 from spreg_qr.estimation.instruments import build_design
-from spreg_qr.estimation.methods import method_of
+from spreg_qr.estimation.methods.choice import method_of
 from spreg_qr.estimation.moments import Moments
-from spreg_qr.estimation.slopes import linearise
+from spreg_qr.estimation.slopes import Linearisation, linearise
 from spreg_qr.inference.endogenous import excluded_f
-from spreg_qr.inference.fit import Fit
+from spreg_qr.inference.fit import Fit, pilot_fit
 
 _WEAK_CONCENTRATION = 100.0
 """A standard error of about a tenth of the range's limit, in the flattest direction."""
@@ -43,7 +42,11 @@ class Identification:
 
     @classmethod
     def of(cls, fit: Fit) -> "Identification":
-        return cls(overidentification(fit), first_stage_f(fit), concentration(fit))
+        """After a pilot, the strength of the moments is the pilot's."""
+        searched = pilot_fit(fit.problem) or fit
+        return cls(
+            overidentification(fit), first_stage_f(searched), concentration(searched)
+        )
 
     @property
     def weakness(self) -> str:
@@ -64,23 +67,27 @@ def overidentification(fit: Fit) -> ChiSquareTest | None:
     problem, local, settings = fit.problem, fit.local, fit.problem.settings
     if not problem.space.names and problem.moments.count:
         found = problem.moments.evaluate(np.zeros((1, 0)), fit.estimate.tau)
-        return _chi_square(found.tested(settings)[0], problem.moments.count)
+        statistic = float(np.square(problem.moments.tested(found)).sum())
+        return _chi_square(statistic, problem.moments.count)
     if local is None:
         return None
     if "wx" in settings.instruments and not settings.has_rho:
         # W x says nothing about lambda, so the estimate does without it. It still tests
         # that the neighbours' x and y do not belong in the model.
-        wider = Moments(build_design(problem.source, settings, lags=True), settings)
+        wider = problem.moments.on(build_design(problem.source, settings, lags=True))
         local = linearise(wider, fit.estimate)
-    moments, slopes = local.level.tested(settings), local.slope.tested(settings)
-    if len(moments) == slopes.shape[1]:
-        return None
-    rest = moments - slopes @ np.linalg.lstsq(slopes, moments)[0]
-    return _chi_square(rest, len(moments) - slopes.shape[1])
+    df = len(local.level.iid) - len(problem.space.names)
+    return _chi_square(least_statistic(problem.moments, local), df) if df else None
 
 
-def _chi_square(moments: Array, df: int) -> ChiSquareTest:
-    statistic = float(moments @ moments)
+def least_statistic(moments: Moments, local: Linearisation) -> float:
+    """Return the least S that the linearised moments reach."""
+    level, slopes = moments.tested(local.level), moments.tested(local.slope)
+    rest = level - slopes @ np.linalg.lstsq(slopes, level)[0]
+    return float(rest @ rest)
+
+
+def _chi_square(statistic: float, df: int) -> ChiSquareTest:
     return ChiSquareTest(statistic, df, float(chdtrc(df, statistic)))
 
 
@@ -103,7 +110,7 @@ def first_stage_f(fit: Fit) -> float | None:
     """
     problem = fit.problem
     panel, settings = problem.panel, problem.settings
-    instrumented = method_of(settings).instrumented(settings)
+    instrumented = method_of(problem).instrumented(settings)
     if not problem.moments.n_linear or instrumented is None:
         return None
     over_lambda = instrumented == "lambda"

@@ -6,17 +6,7 @@ import numpy as np
 from scipy.special import fdtrc
 
 from spreg_qr._types import Array
-from spreg_qr.estimation.search.pooled import pool
-from spreg_qr.inference.diagnostics.finding import Finding
-from spreg_qr.inference.diagnostics.search import pooled_findings
 from spreg_qr.inference.fit import Fit, joint_covariance
-from spreg_qr.inference.pooling import (
-    Restricted,
-    can_pool,
-    common_fits,
-    in_basin_of,
-    one_step,
-)
 
 _RANK = 1e-9
 _SUP_DRAWS = 20_000
@@ -31,35 +21,21 @@ class Joint:
     vm: Array
     tested: tuple[Array, Array]
     """The taus x K values that the test of constancy compares, and their covariance."""
-    findings: list[Finding]
-    """About the parameters held in common."""
 
+    @classmethod
+    def of(cls, fits: list[Fit], free: list[Fit]) -> "Joint":
+        """``free`` holds the fits whose differences the test of constancy judges.
 
-def join(fits: list[Fit], common: tuple[str, ...] = (), n_jobs: int = 1) -> Joint:
-    """Bring fits into one basin, or hold the ``common`` parameters equal."""
-    if not can_pool(fits[0]) or len(fits) < 2:
+        After a pilot, its error is common to all of them and drops out of those.
+        """
         # A minimum of S is compared at the root of its smoothed moments.
         values = [
             fit.coefficients.vector
             + sum(term.smoothing_step for term in fit.influences)
-            for fit in fits
+            for fit in free
         ]
-        tested = np.array(values), joint_covariance(fits, roughness=False)
-        return Joint(fits, joint_covariance(fits), tested, [])
-    moments, estimates = fits[0].problem.moments, [fit.estimate for fit in fits]
-    names = moments.space.names
-    pooled = pool(moments, estimates, list(range(len(names))), n_jobs)
-    restricted = Restricted.of(fits, pooled, n_jobs)
-    tested = one_step(restricted)
-    if not common:
-        fits = [in_basin_of(fit, pooled.shared.bottom) for fit in fits]
-        return Joint(fits, joint_covariance(fits), tested, [])
-    axes = [j for j, name in enumerate(names) if name in common]
-    if len(axes) < len(names):
-        pooled = pool(moments, estimates, axes, n_jobs)
-        restricted = Restricted.of(fits, pooled, n_jobs)
-    fits, vm = common_fits(restricted, axes)
-    return Joint(fits, vm, tested, list(pooled_findings(fits[0], pooled)))
+        tested = np.array(values), joint_covariance(free, roughness=False)
+        return cls(fits, joint_covariance(fits), tested)
 
 
 def constancy(

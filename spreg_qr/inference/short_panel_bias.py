@@ -25,6 +25,7 @@ def correction_shift(fit: Fit) -> Array | None:
     moments, tau, point = problem.moments, found.tau, found.point
     if not moments.law(tau).corrected:
         return None
+    moments = moments.near(point, tau)
     plain, limits = moments.with_order(0), problem.space.limits
     if fit.local is not None and not fit.common:
         step = gain(fit.local.slope.iid, limits)
@@ -46,9 +47,11 @@ def likely_bias(fit: Fit) -> Array:
     problem, found = fit.problem, fit.estimate
     panel, order, tau = problem.panel, problem.moments.order, found.tau
     bias = np.zeros(len(found.vector))
-    if not panel.effects.unit or len(fit.influences) != 1:
+    if not panel.effects.unit or not _is_plain(fit):
         return bias
-    others = {order + 1, order + 2} | ({order - 1} if order > 1 else set())
+    others = {order + 1, order + 2}
+    if order > 1 and not problem.settings.pilot:
+        others.add(order - 1)
     highest = min(panel.typical_periods - 2, _HIGHEST_ORDER)
     scale = residual_scale(panel, found)
     own = _rescored(fit, tau, order, scale)
@@ -65,12 +68,17 @@ def varying_time_lags(fit: Fit) -> list[int]:
     and the Newton steps to the scores of the outer quartiles gauge g.
     """
     panel, moments = fit.problem.panel, fit.problem.moments
-    if not moments.corrects_nickell or len(fit.influences) != 1:
+    if not moments.corrects_nickell or not _is_plain(fit):
         return []
     scale = residual_scale(panel, fit.estimate)
     upper, lower = (_rescored(fit, tau, moments.order, scale) for tau in (0.75, 0.25))
     slopes = 2 * _clear_difference(fit, upper, lower)
     return [j for j in panel.time_lags if abs(slopes[j]) > panel.typical_periods]
+
+
+def _is_plain(fit: Fit) -> bool:
+    """Whether the fit is no jackknife, and has an influence."""
+    return bool(fit.influences) and not fit.problem.settings.jackknife
 
 
 def _rescored(fit: Fit, tau: float, order: int, scale: float) -> Influence:
@@ -80,7 +88,7 @@ def _rescored(fit: Fit, tau: float, order: int, scale: float) -> Influence:
     law = moments.law(tau, order)
     a = moments.equations.scores(found.residuals[None], lam, law, scale)[0]
     a *= moments.law(found.tau).slope / law.slope
-    return replace(fit.influences[0], scores=a)
+    return replace(moments.in_own_scores(fit.influences[0]), scores=a)
 
 
 def _clear_difference(fit: Fit, first: Influence, second: Influence) -> Array:

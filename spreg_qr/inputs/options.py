@@ -50,6 +50,8 @@ def read_settings(
     progress: Any,
     smooth: Any,
     search: Any,
+    pilot: Any,
+    common: Any,
 ) -> Settings:
     """Check the user's options, each alone and against each other."""
     model = read_choice("model", model, get_args(ModelName))
@@ -76,7 +78,7 @@ def read_settings(
         )
     smooth = read_flag("smooth", smooth)
     fine = read_choice("search", search, get_args(Search)) == "fine"
-    return Settings(
+    settings = Settings(
         tau=read_tau(tau),
         model=model,
         method=method,
@@ -94,7 +96,15 @@ def read_settings(
         fine_search=fine and smooth and accepts.corrections,
         wx_vars=_read_wx_vars(wx_vars, smooth),
         rank_correction=correction if ranks and accepts.corrections else None,
+        pilot=read_flag("pilot", pilot) and smooth and fine,
     )
+    shared = read_common(common, settings, accepts)
+    if shared and not settings.pilot:
+        raise ValueError(
+            "common takes parameters from the pilot, which pilot=False and "
+            'search="coarse" leave out. Drop those options, or common.'
+        )
+    return replace(settings, common=shared)
 
 
 def check_against_panel(settings: Settings, accepts: Accepts, panel: Panel) -> None:
@@ -290,10 +300,8 @@ def _read_seed(value: Any) -> int:
     return read_count("seed", value, 0)
 
 
-def read_common(
-    value: Any, settings: Settings, accepts: Accepts, n_taus: int
-) -> tuple[str, ...]:
-    """Read which of rho and lambda a process holds equal across its quantiles."""
+def read_common(value: Any, settings: Settings, accepts: Accepts) -> tuple[str, ...]:
+    """Read which of rho and lambda are the same at all quantiles."""
     if value is None:
         return ()
     has = SPATIAL_PARAMETERS[settings.model]
@@ -308,12 +316,10 @@ def read_common(
             f'model="{settings.model}" has no {" or ".join(lacking)} to hold in '
             f"common. {cure}"
         )
-    if not accepts.corrections or not settings.smooth or settings.jackknife:
+    if not accepts.corrections or not settings.procedure.basin_mean:
         raise ValueError(
-            'common pools the moments of method="score" over one basin, which the '
-            "other methods, smooth=False and the jackknife do not have. Fit the model "
-            "with the default method, smooth and bias_correction."
+            'common takes parameters from the pilot of method="score", which the other '
+            "methods and smooth=False do not have. Fit the model with the default "
+            "method and smooth."
         )
-    if n_taus < 2:
-        raise ValueError("common needs two or more quantiles. Add to taus.")
     return tuple(name for name in has if name in asked)

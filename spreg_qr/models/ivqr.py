@@ -11,11 +11,10 @@ from spreg_qr._parallel import one_blas_thread
 from spreg_qr._types import ArrayInput, Names, Seed, TableInput, WeightsInput
 from spreg_qr._warn import warn
 from spreg_qr.estimation.fitted import fitted_values
-from spreg_qr.estimation.methods import ACCEPTS, method_of
-from spreg_qr.estimation.problem import Problem
+from spreg_qr.estimation.methods.choice import ACCEPTS, method_of, pose
 from spreg_qr.inference.clusters import effective_clusters
 from spreg_qr.inference.confidence_set import ConfidenceSet
-from spreg_qr.inference.diagnostics import diagnose
+from spreg_qr.inference.diagnostics import diagnose, panel_findings
 from spreg_qr.inference.endogenous import first_stages
 from spreg_qr.inference.fit import Fit, fit_at
 from spreg_qr.inference.goodness_of_fit import koenker_machado
@@ -33,6 +32,7 @@ from spreg_qr.models.comparison import Comparison
 from spreg_qr.panel.dependence import Sources
 from spreg_qr.panel.settings import (
     BiasCorrection,
+    Common,
     Dynamic,
     Instrument,
     MethodName,
@@ -112,16 +112,21 @@ class Panel_IVQR_FE(PanelModel):
         Each unit's region, to cluster on in place of the unit.
     n_boot : int, default 199
         The number of bootstrap draws; 0 with "qml" gives estimates only.
-    smooth : bool, default True
-        Whether "score" reports the mean over the lowest basin of its objective, which
-        is steadier than the minimum. False is the procedure of version 0.1.0, in its
-        standard errors, bootstrap and tests too.
+    pilot : bool, default True
+        Whether "score" first fits a rank regression, whose scores then instrument each
+        quantile. False is the procedure of version 0.3.0, in which neighbours who share
+        volatility make rho and lambda too high away from the median.
+    common : {"rho", "lambda", "both"} or list, optional
+        The spatial parameters to take from the pilot, as the same at all quantiles.
     search : {"fine", "coarse"}, default "fine"
-        How closely that mean is computed. "coarse" adds no points where the objective
-        is rough, and gives the numbers of version 0.2.0.
+        "coarse" is the procedure of version 0.2.0: no pilot, and no more points where
+        the objective is rough.
+    smooth : bool, default True
+        False is the procedure of version 0.1.0: no pilot, the objective's minimum in
+        the place of its basin's mean, and that version's errors, bootstrap and tests.
     bias_correction : {"auto", "rank", "jackknife", None}, default "auto"
         How to remove the O(1/T) bias that unit effects cause. "rank" corrects the rank
-        scores; "auto" does that if N >= 20 T and the method is "score". Both also
+        scores; "auto" does that if N >= 10 T and the method is "score". Both also
         correct a dynamic model for Nickell's bias.
     spat_impacts : str, list of str or None, default "full"
         The impacts in the summary: "full", "power", "simple", "all" or None.
@@ -151,6 +156,10 @@ class Panel_IVQR_FE(PanelModel):
         ``name_x`` names them.
     vm, std_err, z_stat
         Their covariance, standard errors, and (z, p-value) pairs.
+    pilot : DataFrame or None
+        The pilot's ``output``: a robust fit of the average, to read a quantile against.
+    common : tuple of str
+        The parameters taken from it.
     rho, lam : float or None
         None where the model lacks the parameter.
     u, e_filtered : ndarray
@@ -170,14 +179,16 @@ class Panel_IVQR_FE(PanelModel):
     gamma : ndarray
         With "three_step", the instruments' coefficients; else empty.
     profile : DataFrame
-        The points searched, with the ``objective`` at each. "score" adds the
-        ``clustered`` S; "three_step" adds gamma, its ``wald`` test and the ``loss``.
+        The points searched, with the ``objective`` at each; after a pilot, those near
+        it. "score" adds ``clustered``, the S of its tests; "three_step" adds gamma, its
+        ``wald`` test and the ``loss``.
     overid : ChiSquareTest or None
         The over-identification test: ``statistic``, ``df`` and ``prob``.
     correction_order : int
         The order of the rank correction that was applied; 0 if none was.
     first_stage_f, concentration : float or None
-        The strength of the linear instruments, and of all moments together.
+        The strength of the linear instruments, and of all moments together. After a
+        pilot they are the pilot's, and so the same at every quantile.
 
     References
     ----------
@@ -201,6 +212,8 @@ class Panel_IVQR_FE(PanelModel):
     """
 
     correction_order = 0
+    common: tuple[str, ...] = ()
+    pilot: pd.DataFrame | None = None
 
     def __init__(
         self,
@@ -229,6 +242,8 @@ class Panel_IVQR_FE(PanelModel):
         n_boot: int = 199,
         smooth: bool = True,
         search: Search = "fine",
+        pilot: bool = True,
+        common: Common | Sequence[Common] | None = None,
         bias_correction: BiasCorrection | None = "auto",
         spat_impacts: SpatImpacts = "full",
         seed: Seed = None,
@@ -264,6 +279,8 @@ class Panel_IVQR_FE(PanelModel):
             progress=progress,
             smooth=smooth,
             search=search,
+            pilot=pilot,
+            common=common,
         )
         vm, latex = read_flag("vm", vm), read_flag("latex", latex)
         request = Request(
@@ -291,7 +308,7 @@ class Panel_IVQR_FE(PanelModel):
             panel = build_panel(y, x, w, request)
             check_against_panel(settings, ACCEPTS[settings.method], panel)
             settings = match_wx_vars(settings, panel)
-            fit = fit_at(Problem(panel, settings), settings.tau, settings.n_jobs)
+            fit = fit_at(pose(panel, settings), settings.tau, settings.n_jobs)
             self._adopt(fit, vm, latex)
         for finding in self._findings:
             warn(finding.text, finding.category)
@@ -345,7 +362,7 @@ class Panel_IVQR_FE(PanelModel):
         self._sets: dict[float, ConfidenceSet] = {}
         fitted = fitted_values(panel, fit.coefficients, fit.e)
         self._store(panel, fit.coefficients, fit.vm.copy(), fitted)
-        self.tau, self.title = fit.estimate.tau, quantile_summary.title(settings)
+        self.tau, self.title = fit.estimate.tau, quantile_summary.title(fit.problem)
         self.model, self.method = settings.model, settings.method
         self.robust = settings.robust
         self.name_q = list(panel.labels.q)
@@ -356,7 +373,10 @@ class Panel_IVQR_FE(PanelModel):
         self.overid, self.first_stage_f = found.overid, found.first_stage_f
         self.concentration = found.concentration
         self.correction_order = fit.problem.moments.order
-        self._findings = diagnose(fit)
+        self.common = fit.common
+        self.pilot = quantile_summary.pilot_frame(fit.problem)
+        of_panel = panel_findings(fit.problem)
+        self._findings = [*of_panel, *diagnose(fit, of_panel)]
         self._publish(self._describe(found), latex)
 
     @cached_property
@@ -443,6 +463,7 @@ class Panel_IVQR_FE(PanelModel):
                 *(f"Warning: {finding.text}" for finding in self._findings),
                 *quantile_summary.method_notes(fit),
                 *quantile_summary.estimate_notes(fit),
+                *quantile_summary.pilot_blocks(self.pilot),
                 *quantile_summary.shift_table({"Change": (fit, correction_shift(fit))}),
                 *quantile_summary.identification_blocks(fit, found),
                 *self._closing_blocks(settings.impact_methods, self._shows_vm),
@@ -500,7 +521,7 @@ class Panel_IVQR_FE(PanelModel):
             The axes drawn on.
         """
         problem, found = self._fit.problem, self._fit.estimate
-        test = method_of(problem.settings).profile_test(problem, found)
+        test = method_of(problem).profile_test(problem, found)
         if test.label:
             return plots.plot_test(found, test, read_share("level", level), ax)
         spatial = {"rho": self.rho, "lambda": self.lam}

@@ -8,23 +8,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spreg_qr._parallel import one_blas_thread, parallel_map, thread_map
+from spreg_qr._parallel import one_blas_thread, parallel_map
 from spreg_qr._stored import renamed
 from spreg_qr._types import ArrayInput, Names, TableInput
 from spreg_qr._warn import warn
-from spreg_qr.estimation.methods import ACCEPTS
+from spreg_qr.estimation.methods.choice import ACCEPTS, with_pilot
+from spreg_qr.estimation.problem import Problem
 from spreg_qr.exceptions import RejectedModelWarning
-from spreg_qr.inference.diagnostics import Finding, diagnose
+from spreg_qr.inference.diagnostics import Finding, diagnose, panel_findings
 from spreg_qr.inference.diagnostics.advice import pooling_advice
-from spreg_qr.inference.fit import fit_at
+from spreg_qr.inference.fit import Fit, fit_at, pilot_fit
 from spreg_qr.inference.hypotheses.wald import wald_test
 from spreg_qr.inference.identification import ChiSquareTest, Identification
-from spreg_qr.inference.pooling import can_pool
 from spreg_qr.inference.process import (
     Joint,
     constancy,
     crossing_share,
-    join,
     uniform_critical_value,
 )
 from spreg_qr.inference.short_panel_bias import correction_shift
@@ -73,17 +72,15 @@ def quantile_process(
     taus : list of float
         The quantiles.
     common : {"rho", "lambda", "both"} or list, optional
-        The spatial parameters to hold equal across the quantiles. They are then
-        estimated from all the quantiles at once, which steadies the rest too.
+        The spatial parameters to hold equal across the quantiles, by taking them from
+        the pilot. That steadies the rest too. The model's own ``common`` by default.
     n_jobs : int, optional
         The cores to use; the model's ``n_jobs`` by default.
 
     Returns
     -------
     QuantileProcess
-        Without ``common``, each quantile's fit is the constructor's, unless it has two
-        solutions that the data do not tell apart. It then takes the one nearest the
-        estimate pooled over the quantiles, and the summary says so.
+        Each quantile's fit is the one that the constructor gives.
     """
     if not isinstance(model, Panel_IVQR_FE):
         raise TypeError(
@@ -91,26 +88,65 @@ def quantile_process(
         )
     taus, settings = read_taus(taus), model._fit.problem.settings
     n_jobs = settings.n_jobs if n_jobs is None else read_jobs(n_jobs)
-    shared = read_common(common, settings, ACCEPTS[settings.method], len(taus))
-    own = model._fit
-    fits = {} if own.common or own.moved else {model.tau: own}
-    # The outer quantiles are the slowest, so they start first.
-    new = sorted(set(taus) - set(fits), key=lambda tau: -abs(tau - 0.5))
-    # The solver releases the interpreter's lock, but small fits are mostly Python.
-    threads = model.n >= _CELLS_WORTH_THREADS
-    label = "Quantiles" if settings.progress else None
-    problem = own.problem
-    task = partial(fit_at, problem, n_jobs=1)
-    for fit in parallel_map(task, new, n_jobs, threads=threads, progress=label):
-        # Another process returns its own copy of the problem; one is enough.
-        fits[fit.estimate.tau] = replace(fit, problem=problem)
+    if common is None:
+        shared = settings.common
+    else:
+        shared = read_common(common, settings, ACCEPTS[settings.method])
     with one_blas_thread():
-        n_threads = n_jobs if threads else 1
-        joint = join([fits[tau] for tau in taus], shared, n_threads)
-        process = QuantileProcess._of(model, joint, n_threads)
+        problem = _holding(model._fit.problem, shared)
+        fits = _fit_all(problem, taus, [model._fit], n_jobs)
+        process = object.__new__(QuantileProcess)
+        process._adopt(model, fits, n_jobs)
     for text, category in process._warnings:
         warn(text, category)
     return process
+
+
+def _holding(problem: Problem, common: tuple[str, ...]) -> Problem:
+    """Return the problem with these parameters, and no others, taken from a pilot."""
+    staged = None if common == problem.common else with_pilot(problem)
+    return problem if staged is None else staged.holding(common)
+
+
+def _fit_all(
+    problem: Problem, taus: Sequence[float], known: Sequence[Fit], n_jobs: int
+) -> list[Fit]:
+    """Fit each quantile, unless a ``known`` fit is just that."""
+    fits = {
+        fit.estimate.tau: fit
+        for fit in known
+        if fit.problem is problem and fit.common == problem.common and not fit.moved
+    }
+    # The outer quantiles are the slowest, so they start first.
+    new = sorted(set(taus) - set(fits), key=lambda tau: -abs(tau - 0.5))
+    label = "Quantiles" if problem.settings.progress else None
+    task, threads = partial(fit_at, problem, n_jobs=1), _suits_threads(problem)
+    for fit in parallel_map(task, new, n_jobs, threads=threads, progress=label):
+        # Another process returns its own copy of the problem; one is enough.
+        fits[fit.estimate.tau] = replace(fit, problem=problem)
+    return [fits[tau] for tau in taus]
+
+
+def _suits_threads(problem: Problem) -> bool:
+    """The solver releases the interpreter's lock, but small fits are mostly Python."""
+    return problem.panel.n_observations >= _CELLS_WORTH_THREADS
+
+
+def _to_test(fits: list[Fit], model: Panel_IVQR_FE, n_jobs: int) -> list[Fit]:
+    """Return the fits that the test of constancy compares: free, and after a pilot.
+
+    Without one, quantiles that fall into different basins would reject it.
+    """
+    problem = fits[0].problem
+    staged = with_pilot(problem)
+    if staged is None or len(fits) < 2 or not problem.space.names:
+        return fits
+    if staged is problem and not problem.common:
+        return fits
+    own = model._fit
+    is_free = pilot_fit(own.problem) is not None and not own.common
+    free = own.problem if is_free else staged.holding(())
+    return _fit_all(free, [fit.estimate.tau for fit in fits], [own], n_jobs)
 
 
 class QuantileProcess(Reported):
@@ -127,6 +163,8 @@ class QuantileProcess(Reported):
         The models' ``output`` stacked, with a first column ``tau``.
     vm : ndarray
         The joint covariance of the rows of ``output``.
+    pilot : DataFrame or None
+        The pilot's ``output``: a robust average, to read the profile against.
     common : tuple of str
         The parameters held equal across the quantiles.
     crossing_share : float
@@ -136,25 +174,18 @@ class QuantileProcess(Reported):
     """
 
     common: tuple[str, ...] = ()
+    pilot: pd.DataFrame | None = None
     __setstate__ = renamed(_smoothed="_tested")
 
     def __init__(self, models: list[Panel_IVQR_FE]) -> None:
-        self._adopt(models[0], join([model._fit for model in models]))
-        self.models = {
-            m.tau: m if self._fits[m.tau] is m._fit else m._with_fit(self._fits[m.tau])
-            for m in models
-        }
+        self._adopt(models[0], [model._fit for model in models])
+        self.models = {model.tau: model for model in models}
 
-    @classmethod
-    def _of(
-        cls, model: Panel_IVQR_FE, joint: Joint, n_jobs: int = 1
-    ) -> "QuantileProcess":
-        process = object.__new__(cls)
-        process._adopt(model, joint, n_jobs)
-        return process
-
-    def _adopt(self, model: Panel_IVQR_FE, joint: Joint, n_jobs: int = 1) -> None:
-        self._model, self.name_x, fits = model, model.name_x, joint.fits
+    def _adopt(self, model: Panel_IVQR_FE, fits: list[Fit], n_jobs: int = 1) -> None:
+        joint = Joint.of(fits, _to_test(fits, model, n_jobs))
+        problem = fits[0].problem
+        self._model, self.name_x = model, model.name_x
+        self.pilot = quantile_summary.pilot_frame(problem)
         self.common = fits[0].common
         self._fits = {fit.estimate.tau: fit for fit in fits}
         self.taus = np.array(list(self._fits))
@@ -166,12 +197,11 @@ class QuantileProcess(Reported):
         self.output = self._stack(self._outputs)
         self.vm, self._tested = joint.vm, joint.tested
         self.crossing_share = crossing_share(np.stack([fit.e for fit in fits]))
-        findings = dict(
-            zip(self._fits, thread_map(diagnose, fits, n_jobs), strict=True)
-        )
-        self.diagnostics = self._diagnose(findings)
+        n_jobs = n_jobs if _suits_threads(problem) else 1
+        of_panel, findings = self._find(n_jobs)
+        self.diagnostics = self._diagnose(of_panel, findings)
         found = [
-            *joint.findings,
+            *of_panel,
             *self._rejected_restrictions(),
             *process_summary.merged_warnings(findings),
         ]
@@ -181,11 +211,27 @@ class QuantileProcess(Reported):
     @cached_property
     def diagnostics(self) -> pd.DataFrame:
         """Columns ``overid_prob``, ``first_stage_f``, ``concentration``, ``flags``."""
-        return self._diagnose({tau: diagnose(fit) for tau, fit in self._fits.items()})
+        return self._diagnose(*self._find())
 
-    def _diagnose(self, findings: dict[float, list[Finding]]) -> pd.DataFrame:
+    @property
+    def _problem(self) -> Problem:
+        return next(iter(self._fits.values())).problem
+
+    def _find(
+        self, n_jobs: int = 1
+    ) -> tuple[list[Finding], dict[float, list[Finding]]]:
+        """Return the findings about the whole panel, and those at each quantile."""
+        of_panel, fits = panel_findings(self._problem), list(self._fits.values())
+        task = partial(diagnose, of_panel=of_panel)
+        found = parallel_map(task, fits, n_jobs, threads=True)
+        return of_panel, dict(zip(self._fits, found, strict=True))
+
+    def _diagnose(
+        self, of_panel: list[Finding], findings: dict[float, list[Finding]]
+    ) -> pd.DataFrame:
         found = {tau: Identification.of(fit) for tau, fit in self._fits.items()}
-        return process_summary.diagnostics_frame(found, findings)
+        flagged = {tau: [*of_panel, *own] for tau, own in findings.items()}
+        return process_summary.diagnostics_frame(found, flagged)
 
     def _rejected_restrictions(self) -> list[Finding]:
         if not self.common or self._why_no_test():
@@ -214,9 +260,10 @@ class QuantileProcess(Reported):
     def test_constant(self) -> pd.DataFrame:
         """Test that the coefficients are equal across the quantiles.
 
-        With the default method this is a score test, at rho and lambda pooled over the
-        quantiles. It is the same with or without ``common``, and so tests that
-        restriction too. Otherwise it is a Wald test. The p-values are Hotelling's.
+        This is a Wald test, with Hotelling's p-values. With the default method it
+        compares the quantiles' distances from the pilot, which are far better
+        determined than the estimates. It then frees any ``common`` parameter, and so
+        tests that restriction too, and it fits a pilot even after ``pilot=False``.
 
         Returns
         -------
@@ -239,9 +286,6 @@ class QuantileProcess(Reported):
 
     def wald_test(self, restrictions: str | Sequence[str]) -> ChiSquareTest:
         """Test linear restrictions within and across the quantiles.
-
-        For whether rho or lambda is constant, prefer :meth:`test_constant`, which
-        keeps its level better where the two are hard to tell apart.
 
         Parameters
         ----------
@@ -355,9 +399,9 @@ class QuantileProcess(Reported):
     ) -> Any:
         """Draw each coefficient against tau, in a panel of its own.
 
-        Quantiles that ``diagnostics`` flags are drawn hollow. The bands of rho and
-        lambda stop at the edge of their range. A panel shows the line at zero unless
-        that would flatten the path.
+        A dotted line marks the pilot's estimate. Quantiles that ``diagnostics`` flags
+        are drawn hollow. The bands of rho and lambda stop at the edge of their range.
+        A panel shows the line at zero unless that would flatten the path.
 
         Parameters
         ----------
@@ -388,6 +432,11 @@ class QuantileProcess(Reported):
                 means = mean_estimate(self._model._panel, space.names)
         titles = process_plots.titles(self.name_x, labels, space.names)
         limits = [np.inf] * (count - len(space.names)) + space.limits.tolist()
+        pilot = (
+            [None] * count
+            if self.pilot is None
+            else self.pilot["coefficients"].tolist()
+        )
         paths, flagged = [], self.diagnostics["flags"].to_numpy() != ""
         for j in read_variables(variables, self.name_x):
             block = self.vm[j::count, j::count]
@@ -406,6 +455,7 @@ class QuantileProcess(Reported):
                     wide,
                     means.values[j],
                     limits[j],
+                    pilot[j],
                 )
             )
         return process_plots.plot_process(self.taus, paths, level, ax, means.label)
@@ -432,7 +482,8 @@ class QuantileProcess(Reported):
         return None
 
     def _describe(self, n_jobs: int) -> Report:
-        fit, panel = self._model._fit, self._model._panel
+        fits, panel = list(self._fits.values()), self._model._panel
+        fit = fits[0]
         settings = fit.problem.settings
         flags = self.diagnostics["flags"]
         names = [f"tau={tau:g}" for tau in self.taus]
@@ -440,11 +491,17 @@ class QuantileProcess(Reported):
             name + "*" * bool(flag) for name, flag in zip(names, flags, strict=True)
         )
         columns = dict(zip(marked, self._outputs, strict=True))
-        fits = self._fits.values()
-        pairs = thread_map(lambda f: (f, correction_shift(f)), fits, n_jobs)
+        if self.pilot is not None:
+            columns["Pilot"] = self.pilot
+        moves = parallel_map(correction_shift, fits, n_jobs, threads=True)
+        pairs = zip(fits, moves, strict=True)
         shifts = dict(zip(names, pairs, strict=True))
         notes = [note for f in fits for note in quantile_summary.estimate_notes(f)]
-        if flags.str.contains("weak").any() and can_pool(fit) and not self.common:
+        if (
+            flags.str.contains("weak").any()
+            and self.pilot is not None
+            and not self.common
+        ):
             notes.append(pooling_advice(fit.problem))
         tests: list[Table | str] = [self._why_no_test() or ""]
         if not tests[0]:
@@ -463,11 +520,14 @@ class QuantileProcess(Reported):
             side_by_side("", columns, self.name_x),
             [
                 "Standard errors are in parentheses.",
+                *process_summary.pilot_notes(settings, self.pilot is not None),
                 *(f"Warning: {text}" for text, _ in self._warnings),
                 *quantile_summary.method_notes(fit),
                 *dict.fromkeys(notes),
                 *quantile_summary.shift_table(shifts),
-                *process_summary.diagnostics_blocks(self.diagnostics),
+                *process_summary.diagnostics_blocks(
+                    self.diagnostics, self.pilot is not None
+                ),
                 *tests,
             ],
         )

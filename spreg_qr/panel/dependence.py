@@ -64,13 +64,13 @@ class Dependence:
         bits = np.random.default_rng(seed).integers(2, size=shape, dtype=np.int8)
         return 2 * bits[:, self.labels] - 1
 
-    def period_variance(self, scores: Array, squares: Array) -> Array:
-        """Return the summed variances of the periods' totals of B x T x N scores.
+    def period_shares(self, scores: Array) -> Array:
+        """Return what multiplies each score in the variance of its period's total.
 
         Period effects set those totals to zero, which gives every two independent
-        units a covariance in proportion. ``squares`` holds each a'a.
+        units a covariance in proportion.
         """
-        return squares
+        return scores
 
 
 class RegionalDependence(Dependence):
@@ -95,9 +95,9 @@ class RegionalDependence(Dependence):
         # The shares sum to zero at the estimate, which uses up one region.
         return super().middle(by_unit, by_pair) * self.n_used / (self.n_used - 1)
 
-    def period_variance(self, scores: Array, squares: Array) -> Array:
+    def period_shares(self, scores: Array) -> Array:
         # Only the pairs from different regions carry the covariance.
         n_units, sizes = len(self.labels), np.bincount(self.labels)
         all_pairs = n_units * (n_units - 1)
         pairs_apart = n_units**2 - sizes @ sizes
-        return all_pairs / pairs_apart * np.square(self.sum(scores)).sum((1, 2))
+        return all_pairs / pairs_apart * self.sum(scores)[..., self.labels]

@@ -81,6 +81,9 @@ class Settings(SpatialTerms):
     """Either also turns on the correction for Nickell's bias in a dynamic model."""
     wx_vars: Literal["auto", "all"] | tuple[str, ...] = "all"
     fine_search: bool = False
+    pilot: bool = False
+    common: tuple[str, ...] = ()
+    """The spatial parameters that are taken from the pilot."""
 
     @property
     def procedure(self) -> Procedure:

@@ -52,15 +52,15 @@ def plot_set(
     is_clustered, is_score = region._problem.settings.robust, "clustered" in profile
     name = "clustered S" if is_clustered else "S"
     other = (
-        "unclustered S, the objective"
-        if is_score
-        else "quasi-likelihood ratio, minimised"
+        "the estimate's objective" if is_score else "quasi-likelihood ratio, minimised"
     )
-    objective = _objective(profile, names, points)
-    differs = is_clustered or not is_score
+    differs = is_clustered or not is_score or region._problem.settings.pilot
+    # Parameters that are taken from the pilot are not searched.
+    differs = differs and all(np.ptp(profile[name]) for name in names)
     if len(axes) == 1:
         _curve(ax, axes[0], s, region.critical_value, values[0], label, name)
         if differs:
+            objective = _objective(profile, names, points)
             ax.plot(axes[0], objective, color=_OBJECTIVE, linestyle=":", label=other)
             highest = max(s.max(), 2 * profile["objective"].min())
             _scale(ax, float(highest), region.critical_value)
@@ -71,6 +71,7 @@ def plot_set(
         if differs:
             levels = profile["objective"].min() + np.array(_RISES)
             style: dict[str, Any] = {"colors": _OBJECTIVE, "linestyles": ":"}
+            objective = _objective(profile, names, points)
             lines = ax.contour(*axes, objective, levels, linewidths=1.2, **style)
             ax.clabel(lines, fmt="%.0f", fontsize=8)
             ax.plot([], [], color=_OBJECTIVE, linestyle=":", label=other)

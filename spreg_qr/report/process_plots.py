@@ -29,6 +29,7 @@ class Path:
     mean: float | None = None
     limit: float = np.inf
     """The parameter ranges over plus or minus this."""
+    pilot: float | None = None
 
 
 def titles(
@@ -94,6 +95,8 @@ def _draw(panel: Any, taus: Array, path: Path, level: float) -> None:
         hollow = {"markerfacecolor": "white", "markersize": 6, "color": ACCENT}
         flagged = taus[path.flagged], path.values[path.flagged]
         panel.plot(*flagged, "o", label="flagged", **hollow)
+    if path.pilot is not None:
+        panel.axhline(path.pilot, color=ACCENT, linestyle=":", label="pilot")
     if path.mean is not None:
         panel.axhline(path.mean, color="black", linestyle="--")
     low, high = panel.get_ylim()

@@ -7,6 +7,7 @@ import pandas as pd
 from spreg_qr.inference.diagnostics import Finding
 from spreg_qr.inference.identification import Identification
 from spreg_qr.panel.dependence import Sources
+from spreg_qr.panel.settings import Settings
 from spreg_qr.report.layout import Table, number, probability
 from spreg_qr.report.tables import tests_table
 
@@ -28,6 +29,20 @@ def merged_warnings(findings: Mapping[float, Sequence[Finding]]) -> list[Finding
     return merged
 
 
+def pilot_notes(settings: Settings, has_pilot: bool) -> list[str]:
+    if has_pilot:
+        return [
+            "The pilot is a rank regression: a robust average over the quantiles, to "
+            "read the profile against."
+        ]
+    if settings.procedure.basin_mean and "scores" in settings.instruments:
+        return [
+            "These estimates have no pilot. The tests of equal coefficients use one, "
+            "so a profile that they do not confirm may be an artefact."
+        ]
+    return []
+
+
 def diagnostics_frame(
     identification: Mapping[float, Identification],
     findings: Mapping[float, Sequence[Finding]],
@@ -35,7 +50,8 @@ def diagnostics_frame(
     rows = []
     for tau, found in identification.items():
         labels = [finding.label for finding in findings[tau]]
-        labels += ["weak"] * bool(found.weakness)
+        if found.weakness:
+            labels.append("weak")
         overid = None if found.overid is None else found.overid.prob
         flags = ", ".join(dict.fromkeys(labels))
         rows.append((overid, found.first_stage_f, found.concentration, flags))
@@ -46,7 +62,7 @@ def diagnostics_frame(
     )
 
 
-def diagnostics_blocks(frame: pd.DataFrame) -> list[Table | str]:
+def diagnostics_blocks(frame: pd.DataFrame, has_pilot: bool) -> list[Table | str]:
     """Return the figures that any quantile has, then what each one is flagged for."""
     headers = {
         "overid_prob": "Over-id. prob.",
@@ -54,6 +70,9 @@ def diagnostics_blocks(frame: pd.DataFrame) -> list[Table | str]:
         "concentration": "Concentration",
     }
     figures = frame[list(headers)].dropna(axis=1, how="all")
+    of_pilot = [n for n in figures if has_pilot and n != "overid_prob"]
+    strength = [f"{headers[n]} {number(figures[n].iloc[0], 3)}" for n in of_pilot]
+    figures = figures.drop(columns=of_pilot)
     blocks: list[Table | str] = []
     if figures.shape[1]:
         rows = [
@@ -69,6 +88,8 @@ def diagnostics_blocks(frame: pd.DataFrame) -> list[Table | str]:
         blocks.append(
             Table("IDENTIFICATION", ("tau", *map(headers.__getitem__, figures)), rows)
         )
+    if strength:
+        blocks.append(f"The strength of the pilot's moments: {'; '.join(strength)}.")
     flagged = frame["flags"][frame["flags"] != ""]
     for flags, taus in flagged.groupby(flagged, sort=False).groups.items():
         blocks.append(

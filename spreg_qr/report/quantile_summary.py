@@ -1,23 +1,26 @@
 """What the summary of a quantile fit says about its method and its instruments."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from spreg_qr._types import Array
-from spreg_qr.estimation.methods import method_of
+from spreg_qr.estimation.methods.choice import method_of
+from spreg_qr.estimation.problem import Problem
 from spreg_qr.inference.diagnostics.advice import after_weak_fit, is_persistent
 from spreg_qr.inference.endogenous import first_stages
-from spreg_qr.inference.fit import Fit
+from spreg_qr.inference.fit import Fit, pilot_fit
 from spreg_qr.inference.identification import Identification
 from spreg_qr.panel.settings import Settings
 from spreg_qr.report.layout import Table, number, probability
-from spreg_qr.report.tables import MODEL_TITLES
+from spreg_qr.report.tables import MODEL_TITLES, coefficient_frame, coefficient_table
 
 
-def title(settings: Settings) -> str:
-    text = f"{MODEL_TITLES[settings.model]} PANEL QUANTILE REGRESSION"
-    method = method_of(settings).title
+def title(problem: Problem) -> str:
+    text = f"{MODEL_TITLES[problem.settings.model]} PANEL QUANTILE REGRESSION"
+    method = method_of(problem).title
     return f"{text} ({method})" if method else text
 
 
@@ -51,7 +54,7 @@ def method_notes(fit: Fit) -> list[str]:
             "The first period only supplies lags. A lag of y is a valid instrument "
             "only with serially independent errors and, given unit effects, a large T."
         )
-    notes += method_of(settings).notes(settings)
+    notes += method_of(fit.problem).notes(settings)
     if error_kind(settings) == "bootstrap":
         notes.append(f"Bootstrap: {settings.n_boot} draws, seed {settings.seed}.")
     if settings.jackknife:
@@ -103,12 +106,12 @@ def _regressor_notes(fit: Fit) -> list[str]:
 
 
 def estimate_notes(fit: Fit) -> list[str]:
-    """Return what a process has done to this quantile's estimate."""
+    """Return how this estimate differs from that of a free fit."""
     notes = []
     if fit.common:
-        notes.append(
-            f"Held equal across the quantiles of a process: {', '.join(fit.common)}."
-        )
+        source = "Taken from the pilot" if fit.pooled_vm is None else "Pooled"
+        names = ", ".join(fit.common)
+        notes.append(f"{source}, and so held equal across the quantiles: {names}.")
     if fit.moved:
         notes.append(
             f"At tau = {fit.estimate.tau:g} the data do not tell two solutions apart. "
@@ -116,6 +119,22 @@ def estimate_notes(fit: Fit) -> list[str]:
             "differs from a fit of that quantile alone."
         )
     return notes
+
+
+def pilot_frame(problem: Problem) -> pd.DataFrame | None:
+    """Return the pilot's coefficients as an ``output``, if there is a pilot."""
+    pilot = pilot_fit(problem)
+    if pilot is None:
+        return None
+    errors = np.sqrt(pilot.vm.diagonal())
+    return coefficient_frame(problem.names, pilot.coefficients.vector, errors)
+
+
+def pilot_blocks(output: pd.DataFrame | None) -> list[Table | str]:
+    if output is None:
+        return []
+    caption = "PILOT: the rank regression, a robust average over the quantiles"
+    return [replace(coefficient_table(output), caption=caption)]
 
 
 def shift_table(shifts: Mapping[str, tuple[Fit, Array | None]]) -> list[Table]:
@@ -172,6 +191,6 @@ def identification_blocks(fit: Fit, found: Identification) -> list[Table | str]:
         blocks.append(
             f"Identification is weak ({found.weakness}), so Wald intervals for the "
             "spatial parameters may be too short. Report confidence_set(). "
-            + ("" if fit.common else after_weak_fit(fit))
+            + after_weak_fit(pilot_fit(fit.problem) or fit, fit.common)
         )
     return blocks

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spreg_qr.estimation.fitted import Coefficients
-from spreg_qr.estimation.methods import method_of
+from spreg_qr.estimation.methods.choice import method_of
 from spreg_qr.estimation.problem import Estimate, Problem
 
 
@@ -21,7 +21,7 @@ class Part:
 
 def estimate_parts(problem: Problem, tau: float, n_jobs: int = 1) -> list[Part]:
     """Return the whole panel's estimate, then the halves' if the jackknife is on."""
-    estimate = method_of(problem.settings).estimate
+    estimate = method_of(problem).estimate
     whole = estimate(problem, tau, n_jobs)
     if not problem.settings.jackknife:
         return [Part(problem, whole, 1.0, 0)]

@@ -2,28 +2,33 @@
 
 With unit effects the rank scores are a function J0 of a residual's rank in its unit,
 and estimate an average of beta(u) that is off centre by O(1/T). The scores of order
-d are the nearest to J0 whose average has its first d moments about tau at zero, with
-the normal as a working law.
+d are the nearest to J0 whose average has its first d moments about tau at zero, under a
+working law of the errors.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
 from scipy import special
 
 from spreg_qr._types import Array
+from spreg_qr.estimation.corrections.working_law import WorkingLaw
 from spreg_qr.panel.data import Panel
 from spreg_qr.panel.settings import Settings
 from spreg_qr.solver.ranks import Ranking
 
-_UNITS_PER_PERIOD = (20, 50, 150)
-"""From these values of N / T, the order is 1, 2 and 3.
-
-Bias over standard error grows as sqrt(N / T), and each order costs variance.
-"""
+# The values of N / T from which the order is 1, 2 and 3. Bias over standard error grows
+# as sqrt(N / T), and each order costs variance: see benchmarks/short_panels.py.
+_STEPS_NORMAL = (20, 50, 150)
+_STEPS_FITTED = (10, 50)
+"""A fitted law leaves order 3 nothing to do, and makes order 1 safe."""
+_HUBER = 1.345
+"""Huber's scores with this bend, in standard deviations, are 95% efficient."""
 
 _NORMAL_NODES = np.linspace(-8.0, 8.0, 3201)
+"""The quadrature's, in z."""
 
 
 def correction_order(settings: Settings, panel: Panel) -> int:
@@ -31,30 +36,32 @@ def correction_order(settings: Settings, panel: Panel) -> int:
     if settings.rank_correction is None or not panel.effects.unit:
         return 0
     periods = panel.typical_periods
-    order = sum(
-        panel.n_observations >= ratio * periods**2 for ratio in _UNITS_PER_PERIOD
-    )
+    steps = _STEPS_FITTED if settings.pilot else _STEPS_NORMAL
+    order = sum(panel.n_observations >= ratio * periods**2 for ratio in steps)
     if settings.rank_correction == "rank":
         order = max(order, 1)
     return max(min(order, periods - 2), 0)
 
 
 @lru_cache(maxsize=512)
-def score_table(n_periods: int, tau: float, order: int) -> Array:
+def score_table(n_periods: int, tau: float, order: int, law: WorkingLaw) -> Array:
     """Return the score of each rank, from the lowest. Do not write to it."""
     ranks = np.arange(1, n_periods + 1)
     plain = np.clip(ranks - tau * n_periods, 0.0, 1.0) - (1 - tau)
     if not order:
         return plain
     z, k = _NORMAL_NODES, ranks[:-1, None]
-    # phi(z) Beta(u; k, T - k) du, up to a constant, with u = Phi(z).
+    # f(Q(u)) Beta(u; k, T - k) du, up to a constant, with u = Phi(z).
     weights = np.exp(
         (k - 1) * special.log_ndtr(z)
         + (n_periods - k - 1) * special.log_ndtr(-z)
         - special.betaln(k, n_periods - k)
-        - z * z
+        + law.log_density(z)
+        - z * z / 2
     )
-    powers = (z[:, None] - special.ndtri(tau)) ** np.arange(1, order + 1)
+    centre = special.ndtri(np.array(tau))
+    powers = (z[:, None] - centre) ** np.arange(1, order + 1)
+    powers[:, 0] = law.quantile(z) - law.quantile(centre)
     # Summing by parts turns a condition on J(k + 1) - J(k) into one on J.
     conditions = np.diff(weights @ powers, axis=0, prepend=0.0, append=0.0)
     basis = np.linalg.qr(conditions)[0]
@@ -74,6 +81,8 @@ class ScoreLaw:
     slope: float
     """Of a score in its error."""
     variance: float
+    softness: float = 0.0
+    """The half width, in the errors' scales, over which a score rises."""
 
     @property
     def efficiency(self) -> float:
@@ -81,14 +90,40 @@ class ScoreLaw:
         return self.slope / self.variance**0.5
 
     @classmethod
-    def of(cls, panel: Panel, tau: float, order: int) -> "ScoreLaw":
+    def of(cls, panel: Panel, tau: float, order: int, law: WorkingLaw) -> "ScoreLaw":
+        """Return the scores of a quantile, with a correction of this order."""
+        if panel.effects.unit:
+            return cls._of_ranks(
+                panel, tau, lambda n: score_table(n, tau, min(order, n - 2), law)
+            )
+        density = float(np.exp(-(special.ndtri(tau) ** 2) / 2) / np.sqrt(2 * np.pi))
+        covariance, ranking = density * panel.n_observations, _by_sign(panel, tau)
+        return cls(tau, ranking, False, covariance, density, tau * (1 - tau))
+
+    @classmethod
+    def wilcoxon(cls, panel: Panel) -> "ScoreLaw":
+        """Return scores that are linear in the rank, with about the median's variance.
+
+        Without unit effects there are no ranks within a unit, and Huber's scores serve:
+        the residual itself, held to a limit.
+        """
+        if panel.effects.unit:
+            law = cls._of_ranks(
+                panel, 0.5, lambda n: np.sqrt(3) * (np.arange(n) - (n - 1) / 2) / n
+            )
+            return replace(law, corrected=True)
+        inside = special.erf(_HUBER / np.sqrt(2))
+        density = np.exp(-(_HUBER**2) / 2) / np.sqrt(2 * np.pi)
+        squares = inside - 2 * _HUBER * density + _HUBER**2 * (1 - inside)
+        slope, variance = inside / (2 * _HUBER), squares / (2 * _HUBER) ** 2
+        covariance, ranking = slope * panel.n_observations, _by_sign(panel, 0.5)
+        return cls(0.5, ranking, True, covariance, slope, variance, _HUBER)
+
+    @classmethod
+    def _of_ranks(
+        cls, panel: Panel, tau: float, table_for: Callable[[int], Array]
+    ) -> "ScoreLaw":
         used, periods = panel.effects.used, panel.n_periods
-        if not panel.effects.unit:
-            rows = np.zeros(panel.n_units, np.uint32)
-            ranking = Ranking(tau + np.array([[-1.0, 0, 0]]), rows, used, False)
-            density = float(np.exp(-(special.ndtri(tau) ** 2) / 2) / np.sqrt(2 * np.pi))
-            total = density * panel.n_observations
-            return cls(tau, ranking, False, total, density, tau * (1 - tau))
         lengths = panel.periods_per_unit
         counts = np.bincount(lengths)
         distinct = np.flatnonzero(counts)
@@ -96,17 +131,23 @@ class ScoreLaw:
         covariance, squares, corrected = 0.0, 0.0, False
         for row, length in zip(tables, distinct.tolist(), strict=True):
             if length > 1:
-                table = score_table(length, tau, min(order, length - 2))
+                table = table_for(length)
                 row[:], row[:length] = table[-1], table
                 covariance += counts[length] * _normal_covariance(table)
                 squares += counts[length] * table @ table
-                corrected |= np.abs(table - score_table(length, tau, 0)).max() > 1e-9
+                plain = score_table(length, tau, 0, WorkingLaw())
+                corrected |= np.abs(table - plain).max() > 1e-9
         rows = np.searchsorted(distinct, lengths).astype(np.uint32)
         free = panel.n_units * panel.free_periods
         ranking = Ranking(tables, rows, used, True)
         return cls(
             tau, ranking, bool(corrected), covariance, covariance / free, squares / free
         )
+
+
+def _by_sign(panel: Panel, tau: float) -> Ranking:
+    rows = np.zeros(panel.n_units, np.uint32)
+    return Ranking(tau + np.array([[-1.0, 0, 0]]), rows, panel.effects.used, False)
 
 
 def _normal_covariance(table: Array) -> float:

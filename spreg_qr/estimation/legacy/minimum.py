@@ -7,15 +7,15 @@ import numpy as np
 from spreg_qr._types import Signs
 from spreg_qr.estimation.influence import gmm_influence, response_to_moments
 from spreg_qr.estimation.methods.base import SamplingError
-from spreg_qr.estimation.methods.score import Located, RankScore
+from spreg_qr.estimation.methods.score import Evaluated, Located, RankScore
 from spreg_qr.estimation.problem import Estimate, Problem
 from spreg_qr.estimation.search.mesh import Mesh
 from spreg_qr.estimation.search.minima import minimise
 
 
 class MinimumOfS(RankScore):
-    def locate(self, problem: Problem, mesh: Mesh) -> Located:
-        minima = minimise(mesh)
+    def locate(self, problem: Problem, tau: float, moments: Evaluated) -> Located:
+        minima = minimise(Mesh(moments, problem.space.limits))
         return Located(minima.best, minima.others)
 
     def sampling_error(

@@ -26,6 +26,12 @@ class SamplingError(NamedTuple):
     draws: Array
     """The error in each draw of the bootstrap."""
     local: Linearisation | None = None
+    of_pilot: Influence | None = None
+    """In a second stage, the part of the error that is in the pilot's scores."""
+
+    @property
+    def terms(self) -> list[Influence]:
+        return [t for t in (self.influence, self.of_pilot) if t is not None]
 
     @classmethod
     def linear(

@@ -72,9 +72,7 @@ def sampling_error(
     linear += np.tensordot(outer[:, : len(x)], beta, 1)
     errors = draws @ moves.T
     errors[:, : len(x)] += signs @ np.einsum("ktn,tn->nk", beta, a)
-    zero = np.zeros(len(outer))
-    influence = Influence(a, linear, np.zeros((len(outer), 0)), zero, zero)
-    return SamplingError(influence, errors @ outer.T)
+    return SamplingError(Influence.of_scores(a, linear), errors @ outer.T)
 
 
 def _error_terms(problem: Problem, estimate: Estimate) -> Callable[[Array], Array]:

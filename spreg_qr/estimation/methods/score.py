@@ -17,6 +17,7 @@ from spreg_qr.estimation.influence import (
     to_user_scale,
 )
 from spreg_qr.estimation.methods.base import Method, ProfileTest, SamplingError
+from spreg_qr.estimation.moments import Moments
 from spreg_qr.estimation.moments.starts import WarmStarts
 from spreg_qr.estimation.problem import Estimate, Problem, check_instrument_count
 from spreg_qr.estimation.residual_scale import has_heavy_tails
@@ -29,7 +30,7 @@ from spreg_qr.estimation.search.basin import (
 )
 from spreg_qr.estimation.search.mesh import Mesh
 from spreg_qr.estimation.search.minima import basin_cells, other_bottoms
-from spreg_qr.estimation.search.refinement import refine
+from spreg_qr.estimation.search.refinement import TOLERANCE, cell_budget, refine
 from spreg_qr.estimation.slopes import Linearisation, linearise
 from spreg_qr.panel.settings import Accepts
 
@@ -37,11 +38,15 @@ _BOOTSTRAP_PADDING = 0.5
 """A draw's basin reaches about half its own width beyond the estimate's."""
 
 
+Evaluated = Callable[[Array], Array]
+"""From points to their standardised moments."""
+
+
 class Located(NamedTuple):
     """What a search made of its mesh."""
 
     point: Array
-    other_minima: Array
+    other_minima: Array = np.zeros(0)
     basin: Basin | None = None
     mesh: Mesh | None = None
 
@@ -65,36 +70,43 @@ class RankScore(Method):
         n_jobs: int,
         advance: Callable[[int], object],
     ) -> Estimate:
-        moments, space = problem.moments, problem.space
         check_identified(problem)
-        clustered, starts = [], WarmStarts(space.limits)
+        moments, space = self.searched(problem, tau), problem.space
+        seen, starts = [], WarmStarts(space.limits)
 
         def standardised(points: Array) -> Array:
             found = moments.evaluate(points, tau, n_jobs=n_jobs, starts=starts)
-            clustered.append((found.clustered**2).sum(1))
+            squares = [np.vecdot(m, m) for m in (found.iid, found.clustered)]
+            seen.append(np.column_stack([points, *squares]))
             advance(len(points))
             return found.iid
 
-        mesh = Mesh(standardised, space.limits)
-        point, others, basin, kept = self.locate(problem, mesh)
-        profile = dict(zip(space.names, mesh.coordinates(mesh.nodes).T, strict=True))
-        profile |= {"objective": mesh.squares, "clustered": np.concatenate(clustered)}
+        point, others, basin, kept = self.locate(problem, tau, standardised)
+        names = *space.names, "objective", "clustered"
+        profile = dict(zip(names, np.vstack(seen).T, strict=True))
         fit = moments.solve(point[None], tau)
         return problem.estimate(
             tau, point, fit, profile, other_minima=others, basin=basin, mesh=kept
         )
 
-    def locate(self, problem: Problem, mesh: Mesh) -> Located:
-        """Find the mean of the lowest basin of S."""
-        df, fine = (
-            problem.moments.n_overidentifying,
-            problem.settings.procedure.refines_by_error,
-        )
-        refine(mesh, df, problem.panel.n_observations, fine)
+    def locate(self, problem: Problem, tau: float, moments: Evaluated) -> Located:
+        """Search the whole range for the mean of the lowest basin of S."""
+        mesh = Mesh(moments, problem.space.limits)
+        df = problem.moments.n_overidentifying
+        self.refine(problem, mesh)
         basin = locate(mesh, df)
         mesh.visit(mesh.lowest_at[basin_cells(mesh)])
         others = other_bottoms(mesh, basin.bottom)
-        return Located(basin.mean, others, basin, mesh.with_moments(None))
+        return Located(basin.mean, others, basin, mesh.frozen())
+
+    def refine(self, problem: Problem, mesh: Mesh) -> None:
+        tolerance = TOLERANCE if problem.settings.procedure.refines_by_error else np.inf
+        budget = cell_budget(len(mesh.limits), problem.panel.n_observations)
+        refine(mesh, problem.moments.n_overidentifying, tolerance, budget)
+
+    def searched(self, problem: Problem, tau: float) -> Moments:
+        """Return the moments that the search evaluates."""
+        return problem.moments
 
     def profile_test(self, problem: Problem, estimate: Estimate) -> ProfileTest:
         column = "objective" if problem.settings.robust is None else "clustered"
@@ -118,6 +130,19 @@ class RankScore(Method):
         if len(signs):
             draws = _solve_again(problem, estimate, local, jacobian, signs)
         return SamplingError(influence, draws, local)
+
+
+class Nonspatial(Method):
+    """With no spatial term, every method is one quantile regression."""
+
+    title = ""
+
+    def estimate(self, problem: Problem, tau: float, n_jobs: int = 1) -> Estimate:
+        point = np.zeros(0)
+        return problem.estimate(tau, point, problem.moments.solve(point[None], tau), {})
+
+    def profile_test(self, problem: Problem, estimate: Estimate) -> ProfileTest:
+        return ProfileTest(np.zeros(0), 0)
 
 
 def check_identified(problem: Problem) -> None:

@@ -173,5 +173,4 @@ def _influence(problem: Problem, estimate: Estimate) -> Influence:
     linear = np.vstack([others / lengths[:first, None], searched / lengths[-1]])
     count = len(linear)
     rows = np.tensordot(to_user_scale(problem, count) @ linear, columns[:-1], 1)
-    zero = np.zeros(count)
-    return Influence(estimate.scores, rows, np.zeros((count, 0)), zero, zero)
+    return Influence.of_scores(estimate.scores, rows)

@@ -163,7 +163,8 @@ class ScoreEquations:
         """Score the residuals, and take one step."""
         panel, effects = self.panel, self.panel.effects
         old_scale = at.scale + 1e-100
-        found = self._score(self._residuals(at), law, old_scale)
+        values = self.without_slopes(at.rho, at.lam, at.betas)
+        found = self._score(Residuals(values, at.periods, at.loading), law, old_scale)
         # Tied residuals can make e'a zero, and the scale must not follow at once.
         scale = np.maximum(found.clipped / law.covariance, old_scale / 100)
 
@@ -242,13 +243,14 @@ class ScoreEquations:
         """Return what multiplies the parts of a slice: B x 1 x parts."""
         return (-lam[:, None, None]) ** np.arange(len(self.columns.parts))
 
-    def _residuals(self, at: _Points) -> Residuals:
-        count = len(at.lam)
-        slopes = (at.betas[..., None] * self._filter(at.lam)).reshape(count, -1)
-        weights = np.hstack([self.response.weights(at.rho, at.lam), -slopes])
+    def without_slopes(self, rho: Array, lam: Array, betas: Array) -> Array:
+        """Return the filtered response less the slopes' part: the effects and e."""
+        count = len(lam)
+        slopes = (betas[..., None] * self._filter(lam)).reshape(count, -1)
+        weights = np.hstack([self.response.weights(rho, lam), -slopes])
         values = np.empty((count, *self.panel.y.shape))
         np.matmul(weights, self._data[:, : weights.shape[1]], values.swapaxes(0, 1))
-        return Residuals(values, at.periods, at.loading)
+        return values
 
     def _products(self, at: _Points, found: Scored) -> Array:
         """Return the leading slices times the scores, the effects partialled out."""
@@ -284,7 +286,9 @@ class ScoreEquations:
 
     def _score(self, residuals: Residuals, law: ScoreLaw, scale: Array) -> Scored:
         # Softening over one standard error of a slope moves nothing to first order.
-        widths = scale / np.sqrt(self.panel.n_observations)
+        widths = np.maximum(
+            law.softness * scale, scale / np.sqrt(self.panel.n_observations)
+        )
         return score(residuals, law.ranking, widths, _CAP * scale)
 
 

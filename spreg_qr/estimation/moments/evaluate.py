@@ -1,9 +1,8 @@
 """The standardised moments at many values of rho and lambda."""
 
-from collections.abc import Iterable
+from collections.abc import Iterator
 from copy import copy
-from functools import partial
-from typing import NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from spreg_qr.estimation.corrections.changing_weights import DemeaningBias
 from spreg_qr.estimation.corrections.nickell import Nickell
 from spreg_qr.estimation.corrections.short_panel import ScoreLaw, correction_order
 from spreg_qr.estimation.corrections.smooth_columns import SmoothColumns
+from spreg_qr.estimation.corrections.working_law import WorkingLaw
 from spreg_qr.estimation.instruments import Design
 from spreg_qr.estimation.moments.equations import Roots, ScoreEquations
 from spreg_qr.estimation.moments.instrument_map import (
@@ -32,8 +32,10 @@ from spreg_qr.estimation.spatial_filter import (
 )
 from spreg_qr.panel.data import PeriodWeights
 from spreg_qr.panel.settings import Settings
-from spreg_qr.solver.gram import gram
 from spreg_qr.solver.regression import LOOSE, TIGHT, Solutions
+
+if TYPE_CHECKING:
+    from spreg_qr.estimation.influence import Influence
 
 # From this size, Newton steps give a search point's moments to about a tenth of their
 # standard error, and are the faster.
@@ -58,10 +60,6 @@ class Evaluation(NamedTuple):
     betas: Array
     """Coefficients on the orthonormal regressors."""
 
-    def tested(self, settings: Settings) -> Array:
-        """Return the moments in the form that tests and confidence sets use."""
-        return self.iid if settings.robust is None else self.clustered
-
 
 class _Sums(NamedTuple):
     """What the moments need of the rank scores a, at B points."""
@@ -81,12 +79,12 @@ class _Sums(NamedTuple):
     """a'P a."""
     by_pair: Array
     """The same for each pair of clusters' share of that."""
-    shifts: Array
-    """From least squares to the root, if the steps began there."""
 
 
 class Moments:
     """Everything about the moments that does not depend on the quantile."""
+
+    working_law = WorkingLaw()
 
     def __init__(self, design: Design, settings: Settings) -> None:
         self.panel = panel = design.panel
@@ -107,16 +105,25 @@ class Moments:
         self.equations = self._equations()
         self.is_regression = self.equations.is_regression
 
+    @property
+    def _skips_programme(self) -> bool:
+        """Whether a search's points are solved by Newton steps alone."""
+        panel, procedure = self.panel, self._settings.procedure
         large = panel.n_observations >= _NEWTON_CELLS and panel.n_units >= _NEWTON_UNITS
         # Equations that are no regression's end in Newton steps whatever the start.
-        stepped = (settings.procedure.newton_search and large) or not self.is_regression
-        self._skips_programme = stepped and panel.effects.unit
-        # Those equations may have several roots, or none, so their start is fixed.
-        self._starts_warm = (
-            settings.procedure.refines_by_error
-            and self._skips_programme
-            and self.is_regression
-        )
+        stepped = (procedure.newton_search and large) or not self.is_regression
+        return stepped and panel.effects.unit
+
+    @property
+    def _starts_warm(self) -> bool:
+        # Other equations may have several roots, or none, so their start is fixed.
+        stepped = self._skips_programme and self.is_regression
+        return stepped and self._settings.procedure.refines_by_error
+
+    @property
+    def _refits_by_steps(self) -> bool:
+        """Whether `rescore` does without the linear programme too."""
+        return self._starts_warm and self.panel.n_periods >= _LONG
 
     def _corrections(self, design: Design) -> list[Correction]:
         panel, settings = self.panel, self._settings
@@ -142,13 +149,30 @@ class Moments:
         return any(isinstance(c, Nickell) for c in self.corrections)
 
     def law(self, tau: float, order: int | None = None) -> ScoreLaw:
-        return ScoreLaw.of(self.panel, tau, self.order if order is None else order)
+        order = self.order if order is None else order
+        return ScoreLaw.of(self.panel, tau, order, self.working_law)
+
+    def tested(self, found: Evaluation) -> Array:
+        """Return the moments in the form that tests and confidence sets use."""
+        return found.iid if self._settings.robust is None else found.clustered
+
+    def in_own_scores(self, influence: "Influence") -> "Influence":
+        """Return how an estimate would move if its scores alone were others."""
+        return influence
+
+    def near(self, point: Array, tau: float) -> Self:
+        """Return moments that are good near a point, if that makes them cheaper."""
+        return self
 
     def with_order(self, order: int) -> Self:
         """Return the same moments under another order of the short-panel correction."""
         other = copy(self)
         other.order = order
         return other
+
+    def on(self, design: Design) -> "Moments":
+        """Return the same kind of moments with other regressors or instruments."""
+        return Moments(design, self._settings)
 
     def with_response(self, response: FilteredResponse) -> Self:
         other = copy(self)
@@ -163,7 +187,7 @@ class Moments:
 
     def rescore(self, e: Array, lam: Array, law: ScoreLaw, scale: float) -> Array:
         """Return the scores of B x T x N residuals, with only the effects refitted."""
-        if self._starts_warm and self.panel.n_periods >= _LONG:
+        if self._refits_by_steps:
             return self.equations.refitted_scores(e, lam, law, scale)
         fit = RootFinder(self.equations, law).fit_effects(e, lam)
         if not law.corrected:
@@ -203,54 +227,67 @@ class Moments:
         finder = RootFinder(self.equations, law, tolerance, slack)
         cells = max(self.panel.y.size, self.neighbours.footprint)
         least = int(np.clip(len(self.columns.plain), *_NEWTON_BATCH)) if by_steps else 1
-        task = partial(self._sums, finder, by_steps)
-        batches = in_batches(task, rows, cells, n_jobs, least)
-        sums = _Sums(*map(np.concatenate, zip(*batches, strict=True)))
+
+        def solve_batch(rows: Array) -> tuple[Any, Array]:
+            (rho, lam), shifts = rows[:, :2].T.copy(), rows[:, 2:]
+            if by_steps:
+                roots, shifts = finder.by_steps(rho, lam, shifts)
+            else:
+                roots = finder.by_programme(rho, lam)
+            return self._sums(lam, roots), shifts
+
+        batches, shifts = zip(
+            *in_batches(solve_batch, rows, cells, n_jobs, least), strict=True
+        )
         if starts is not None:
-            starts.remember(points, sums.shifts)
+            starts.remember(points, np.concatenate(shifts))
+        sums = batches[0]._make(map(np.concatenate, zip(*batches, strict=True)))
         return self._standardise(sums, lam, law)
 
-    def _sums(self, finder: RootFinder, by_steps: bool, rows: Array) -> _Sums:
-        """``rows`` holds rho, lambda and any shifts of the start."""
-        (rho, lam), shifts = rows[:, :2].T.copy(), rows[:, 2:]
-        if by_steps:
-            roots, shifts = finder.by_steps(rho, lam, shifts)
-        else:
-            roots = finder.by_programme(rho, lam)
+    def at_roots(self, points: Array, roots: Roots, law: ScoreLaw) -> Evaluation:
+        """Return the standardised moments at points that are solved already."""
+        lam = self.space.split(points)[1]
+        return self._standardise(self._sums(lam, roots), lam, law)
+
+    def _sums(self, lam: Array, roots: Roots) -> Any:
         a = roots.scores
-        squares = gram(a.reshape(len(a), 1, -1))[:, 0, 0] + RIDGE
+        flat, shares = a.reshape(len(a), -1), self.panel.dependence.period_shares(a)
         return _Sums(
             roots.betas,
             roots.jacobian,
             roots.shortfall,
-            squares[:, None],
-            self.panel.dependence.period_variance(a, squares)[:, None],
+            np.vecdot(flat, flat)[:, None] + RIDGE,
+            np.vecdot(flat, shares.reshape(flat.shape))[:, None],
             *self._linear_sums(lam, roots),
             *self.neighbours.totals(a),
-            shifts,
         )
+
+    def _unit_sums(self, lam: Array, roots: Roots) -> Iterator[Array]:
+        """Yield each unit's share of [F X, F Z]'a, for runs of units."""
+        for units, run in self.columns.unit_products(lam, roots.scores):
+            yield run + roots.offsets[..., units] if roots.offsets.size else run
 
     def _linear_sums(self, lam: Array, roots: Roots) -> tuple[Array, Array]:
         """Return [F X, F Z]'a, and the outer products of each cluster's share of it."""
-        runs: Iterable[Array] = (
-            run + roots.offsets[..., units] if roots.offsets.size else run
-            for units, run in self.columns.unit_products(lam, roots.scores)
-        )
         size = len(self.columns.plain)
         sums, squares = np.zeros((len(lam), size)), np.zeros((len(lam), size, size))
-        for run in self.panel.dependence.sum_runs(runs):
+        for run in self.panel.dependence.sum_runs(self._unit_sums(lam, roots)):
             sums += run @ np.ones(run.shape[-1])
             squares += run @ run.mT
         return sums, squares
 
-    def _standardise(self, sums: _Sums, lam: Array, law: ScoreLaw) -> Evaluation:
-        periods = self.panel.free_periods
-        v = sums.squares / (self.panel.n_units * periods)
+    def _maps(self, lam: Array, jacobian: Array) -> tuple[Array, Array]:
+        """Return the maps from the slices to all instruments, and to the moments."""
         products = self.columns.gram(lam)
         maps = self.instruments.at(products)
-        partial_out = maps[:, self.k :]
-        if not self.is_regression:
-            partial_out = self.instruments.profiled(maps, products, sums.jacobian)
+        if self.is_regression:
+            return maps, maps[:, self.k :]
+        return maps, self.instruments.profiled(maps, products, jacobian)
+
+    def _standardise(self, sums: Any, lam: Array, law: ScoreLaw) -> Evaluation:
+        periods = self.panel.free_periods
+        v = sums.squares / (self.panel.n_units * periods)
+        maps, partial_out = self._maps(lam, sums.jacobian)
         linear = times(partial_out, sums.linear)
 
         shift, traces = self.neighbours.centring(lam)
@@ -271,8 +308,8 @@ class Moments:
             linear = _whiten(linear, variance)
         clustered = linear, _whiten(quadratic, sums.by_pair)
         return Evaluation(
-            iid=_add_to_length(np.hstack(iid), sums.shortfall),
-            clustered=_add_to_length(np.hstack(clustered), sums.shortfall),
+            iid=add_to_length(np.hstack(iid), sums.shortfall),
+            clustered=add_to_length(np.hstack(clustered), sums.shortfall),
             betas=sums.betas,
         )
 
@@ -283,7 +320,7 @@ def _whiten(values: Array, variances: Array) -> Array:
     return np.linalg.solve(factor, values[..., None])[..., 0]
 
 
-def _add_to_length(moments: Array, shortfall: Array) -> Array:
+def add_to_length(moments: Array, shortfall: Array) -> Array:
     """Stretch each row so that S, its squared length, rises by the ``shortfall``."""
     squares = np.vecdot(moments, moments) + RIDGE
     return moments * np.sqrt(1 + shortfall / squares)[:, None]

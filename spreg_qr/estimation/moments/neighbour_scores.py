@@ -124,6 +124,19 @@ class ScoreMoments:
                 total += shares @ (row.take(first) * row.take(second))
         return moments
 
+    def times(self, scores: Array, lam: float) -> Array:
+        """Return each centred P times B x T x N scores: B x matrices x T x N."""
+        panel, at = self._panel, np.array([lam])
+        rows = scores.reshape(-1, self._links.width)
+        images = self._links.times(self.weights, np.ascontiguousarray(rows.T))
+        images = images.mT.reshape(-1, *scores.shape)
+        if panel.effects.time:
+            shifts = self.centring(at)[0][0]
+            images = images + np.multiply.outer(
+                shifts, panel.dependence.period_shares(scores)
+            )
+        return panel.effects.within(images.swapaxes(0, 1), panel.loadings(at[0]))
+
     def forms(self, columns: FilteredColumns) -> Array:
         """Return the columns' cross products through each P, by power of lambda."""
         halves = columns.through([self._links.matrix(row) for row in self.weights])

@@ -8,6 +8,8 @@ from spreg_qr.estimation.moments.equations import Roots, ScoreEquations
 from spreg_qr.estimation.moments.starts import Start
 from spreg_qr.solver.regression import LOOSE, Scratch, Solutions, solve
 
+_NO_SHIFTS = np.zeros(0)
+
 
 class RootFinder:
     """Solves the equations for one law of scores.
@@ -26,7 +28,9 @@ class RootFinder:
         self._tolerance, self._slack = tolerance, slack
         self._scratch: dict[int, Scratch] = {}
 
-    def by_steps(self, rho: Array, lam: Array, shifts: Array) -> tuple[Roots, Array]:
+    def by_steps(
+        self, rho: Array, lam: Array, shifts: Array = _NO_SHIFTS
+    ) -> tuple[Roots, Array]:
         """Step from least squares plus any ``shifts``. Return the roots' own too."""
         start = self._equations.least_squares.at(rho, lam)
         roots = self._equations.solve(
@@ -46,13 +50,14 @@ class RootFinder:
         start = Start.from_regression(self._panel, lam, y, x, fit)
         return self._equations.solve(rho, lam, self._law, start, self._slack)
 
-    def with_residuals(self, rho: Array, lam: Array) -> Solutions:
-        """Do the same, and fit the effects by quantile regression to what is left."""
-        y, x = self._data(rho, lam)
+    def with_residuals(
+        self, rho: Array, lam: Array, by_steps: bool = False
+    ) -> Solutions:
+        """Do either, and fit the effects by quantile regression to what is left."""
         if self._is_programme:
-            return self._regress(y, x, lam)
-        roots = self.by_programme(rho, lam)
-        rest = y - np.einsum("bk,bktn->btn", roots.betas, x)
+            return self._regress(*self._data(rho, lam), lam)
+        roots = self.by_steps(rho, lam)[0] if by_steps else self.by_programme(rho, lam)
+        rest = self._equations.without_slopes(rho, lam, roots.betas)
         return Solutions(
             roots.betas, self.fit_effects(rest, lam).residuals, roots.scores
         )

@@ -32,6 +32,12 @@ class Start(NamedTuple):
         scale = np.abs(panel.effects.select(fit.residuals)).mean(1)
         return cls(fit.betas, periods, scale)
 
+    @classmethod
+    def of_row(cls, rows: Array, k: int) -> "Start":
+        """Undo `row`, given the number of slopes."""
+        betas, periods, scale = np.split(rows, [k, -1], axis=1)
+        return cls(betas, periods, np.exp(scale[:, 0]))
+
     def row(self) -> Array:
         """Return all three side by side, the scale in logs."""
         return np.column_stack([self.betas, self.periods, np.log(self.scale + 1e-100)])
@@ -40,10 +46,8 @@ class Start(NamedTuple):
         """Return the start whose `row` is larger by ``shifts``, if there are any."""
         if not shifts.size:
             return self
-        betas, periods, scale = np.split(shifts, [self.betas.shape[1], -1], axis=1)
-        return Start(
-            self.betas + betas, self.periods + periods, self.scale * np.exp(scale[:, 0])
-        )
+        betas, periods, scale = Start.of_row(shifts, self.betas.shape[1])
+        return Start(self.betas + betas, self.periods + periods, self.scale * scale)
 
 
 class LeastSquares:

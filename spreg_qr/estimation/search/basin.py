@@ -11,15 +11,13 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.sparse.csgraph import connected_components
 
-from spreg_qr._types import Array, Indices, Mask
+from spreg_qr._types import Array, Indices
 from spreg_qr.estimation.search.mesh import Mesh
 
 DEPTH = 12.0
 """The weight at the basin's rim is 0.25% of that at its bottom."""
 CORE = 6.0
 """The estimate is kept inside this, the 95% region of two parameters."""
-_RIDGE = 4.0
-"""A rise between two minima that roughness alone seldom makes."""
 _PIXELS = {1: 256, 2: 64}
 """On each axis. A basin is 7 standard errors wide, so a pixel is at most 0.11."""
 
@@ -42,20 +40,20 @@ def cover_basin(
     mesh: Mesh,
     df: int,
     start: Array | None = None,
-    spread: float = 1.0,
     padding: float = 0.0,
 ) -> Pixels:
     """Return pixels over the lowest basin, or over the one nearest ``start``."""
     floor = mesh.lowest**2
-    level = floor.min() + DEPTH * spread * noise_scale(floor.min(), df)
+    level = floor.min() + DEPTH * noise_scale(floor.min(), df)
     cells = _connected(mesh, np.flatnonzero(floor < level), start)
     axes, count = [], _PIXELS[len(mesh.limits)]
-    for axis, limit in enumerate(mesh.limits):
+    sides = zip(mesh.centre - mesh.limits, mesh.centre + mesh.limits, strict=True)
+    for axis, (bottom, top) in enumerate(sides):
         ends = mesh.projected_intervals(axis, level, cells)
         # A basin can be so small that it lies between the positions sampled.
         ends = np.append(ends, mesh.coordinates(mesh.lowest_at[cells])[:, axis])
-        reach = (padding + 1 / count) * max(np.ptp(ends), 1e-6 * limit)
-        low, high = max(ends.min() - reach, -limit), min(ends.max() + reach, limit)
+        reach = (padding + 1 / count) * max(np.ptp(ends), 5e-7 * (top - bottom))
+        low, high = max(ends.min() - reach, bottom), min(ends.max() + reach, top)
         axes.append(low + (np.arange(count) + 0.5) * (high - low) / count)
     points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
     moments = mesh.moments_at(points.reshape(-1, len(axes)))
@@ -86,7 +84,7 @@ class Basin(NamedTuple):
 def basin_mean(
     pixels: Pixels, df: int, start: Array | None = None, least: float = np.inf
 ) -> Basin:
-    """Average over the lowest basin, or over the minimum nearest ``start``.
+    """Average over the lowest basin, or over the one nearest ``start``.
 
     ``least`` is the least S anywhere, if that may lie outside the pixels.
     """
@@ -98,8 +96,6 @@ def basin_mean(
     labels = ndimage.label(low, np.ones((3,) * rise.ndim))[0]
     order = rise if start is None else _distances(pixels.points, start)
     home = labels == labels[low][order[low].argmin()]
-    if start is not None:
-        home = _own_side(home, rise, order)
     rise -= rise[home].min()
     points, depths = pixels.points[home], rise[home]
     weights = np.exp(-depths / 2)
@@ -112,23 +108,9 @@ def basin_mean(
     return Basin(mean, points[depths.argmin()], gain)
 
 
-def _own_side(home: Mask, rise: Array, distances: Array) -> Mask:
-    """Return the nearest side of a ridge that parts two minima in the basin."""
-    for level in np.arange(DEPTH, _RIDGE, -1.0):
-        labels = ndimage.label(home & (rise <= level), np.ones((3,) * rise.ndim))[0]
-        deep = np.unique(labels[home & (rise <= level - _RIDGE)])
-        if len(deep) > 1:
-            inside = np.isin(labels, deep)
-            nearest = ndimage.distance_transform_edt(~inside, return_indices=True)[1]
-            sides = labels[tuple(nearest)]
-            return home & (sides == labels[inside][distances[inside].argmin()])
-    return home
-
-
-def locate(mesh: Mesh, df: int, start: Array | None = None) -> Basin:
-    """Average over a basin of a refined mesh."""
-    pixels = cover_basin(mesh, df, start)
-    return basin_mean(pixels, df, start, mesh.lowest.min() ** 2)
+def locate(mesh: Mesh, df: int) -> Basin:
+    """Average over the lowest basin of a refined mesh."""
+    return basin_mean(cover_basin(mesh, df), df, least=mesh.lowest.min() ** 2)
 
 
 def _distances(points: Array, point: Array) -> Array:

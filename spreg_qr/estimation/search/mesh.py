@@ -18,7 +18,6 @@ _FIRST_CELLS = 3
 """Halved once, they give a first grid of 7 points on each axis."""
 _FIRST_SIZE = 2**20
 """In lattice steps, so that a cell can be halved 20 times."""
-_SPAN = _FIRST_CELLS * _FIRST_SIZE
 _MARGIN = 0.35
 """The share of a cell's error that its halves keep: between the quarter that curvature
 leaves and the 0.7 that a random walk does."""
@@ -38,13 +37,24 @@ def corner_weights(positions: Array) -> Array:
 
 
 class Mesh:
-    """Square cells over +-``limits``, in one or two dimensions.
+    """Square cells over ``centre`` +- ``limits``, in one or two dimensions.
 
     Nodes lie on an integer lattice, so the points searched do not depend on rounding.
     """
 
-    def __init__(self, moments: Callable[[Array], Array], limits: Array) -> None:
+    # Meshes that were stored without these covered the whole range.
+    centre: Array | float = 0.0
+    _span = _FIRST_CELLS * _FIRST_SIZE
+
+    def __init__(
+        self,
+        moments: Callable[[Array], Array],
+        limits: Array,
+        centre: Array | float = 0.0,
+        first_cells: int = _FIRST_CELLS,
+    ) -> None:
         self._moments, self._limits = moments, limits
+        self.centre, self._span = centre, first_cells * _FIRST_SIZE
         dimension = len(limits)
         self._corners, self._stencil = (
             _box([0, 1], dimension),
@@ -58,8 +68,8 @@ class Mesh:
         self.values: Array = np.zeros((0, 0))
 
         half = _FIRST_SIZE // 2
-        self.visit(_box(list(range(2 * _FIRST_CELLS + 1)), dimension) * half)
-        self.origins = _box(list(range(_FIRST_CELLS)), dimension) * _FIRST_SIZE
+        self.visit(_box(list(range(2 * first_cells + 1)), dimension) * half)
+        self.origins = _box(list(range(first_cells)), dimension) * _FIRST_SIZE
         count = len(self.origins)
         self.sizes = np.full(count, _FIRST_SIZE)
         self.corners = self.visit(self.origins[:, None] + self._corners * _FIRST_SIZE)
@@ -73,11 +83,10 @@ class Mesh:
     def limits(self) -> Array:
         return self._limits
 
-    def with_moments(self, moments: Callable[[Array], Array] | None) -> "Mesh":
-        """Return a copy that another function refines; with None, one to be stored."""
+    def frozen(self) -> "Mesh":
+        """Return a copy to be stored, which interpolates but cannot be refined."""
         other = copy(self)
-        other._index = dict(self._index)
-        vars(other)["_moments"] = moments
+        vars(other)["_moments"] = None
         return other
 
     @property
@@ -93,11 +102,11 @@ class Mesh:
 
     def coordinates(self, nodes: Indices | Array) -> Array:
         """Return the parameter values of lattice positions."""
-        return (2 * nodes / _SPAN - 1) * self._limits
+        return self.centre + (2 * nodes / self._span - 1) * self._limits
 
     def positions(self, points: Array) -> Array:
         """Return the lattice positions of parameter values."""
-        return (points / self._limits + 1) * _SPAN / 2
+        return ((points - self.centre) / self._limits + 1) * self._span / 2
 
     def visit(self, nodes: Indices) -> Indices:
         """Evaluate those of the nodes that are new, and return the rows of all."""
@@ -157,12 +166,12 @@ class Mesh:
         nodes = (
             self.origins[cells, axis, None] + self.sizes[cells, None] * _SAMPLES[ends]
         )
-        return (2 * nodes[below.any(1)] / _SPAN - 1) * self._limits[axis]
+        return self.coordinates(nodes[below.any(1), :, None])[..., axis]
 
     def cells_at(self, points: Array) -> Indices:
         """Return the cell that holds each of these parameter values."""
-        nodes = np.clip(self.positions(points), 0, _SPAN - 1).astype(np.int64)
-        digits = _SPAN ** np.arange(points.shape[1])
+        nodes = np.clip(self.positions(points), 0, self._span - 1).astype(np.int64)
+        digits = self._span ** np.arange(points.shape[1])
         home = np.zeros(len(points), dtype=int)
         for size in np.unique(self.sizes):
             cells = np.flatnonzero(self.sizes == size)

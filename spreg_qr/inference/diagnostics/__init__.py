@@ -1,18 +1,42 @@
 """When the data cannot answer: the findings that become warnings."""
 
+from dataclasses import replace
+
+from spreg_qr.estimation.problem import Problem
 from spreg_qr.exceptions import StabilityWarning
 from spreg_qr.inference.diagnostics.finding import Finding, edge_finding, rival_finding
 from spreg_qr.inference.diagnostics.sample import sample_findings
-from spreg_qr.inference.diagnostics.search import search_findings
-from spreg_qr.inference.fit import Fit
+from spreg_qr.inference.diagnostics.search import search_findings, second_stage_findings
+from spreg_qr.inference.diagnostics.volatility import (
+    shared_volatility,
+    skewed_volatility,
+)
+from spreg_qr.inference.fit import Fit, pilot_fit
 from spreg_qr.inference.reduced_form.stability import instability
 
-__all__ = ["Finding", "diagnose", "edge_finding", "rival_finding"]
+__all__ = ["Finding", "diagnose", "edge_finding", "panel_findings", "rival_finding"]
 
 
-def diagnose(fit: Fit) -> list[Finding]:
-    """Return everything that the reader of this fit should be warned of."""
-    findings = [*sample_findings(fit), *search_findings(fit)]
-    if text := instability(fit.problem.panel, fit.coefficients):
+def panel_findings(problem: Problem) -> list[Finding]:
+    """Return what the pilot shows, which holds for every quantile."""
+    pilot = pilot_fit(problem)
+    if pilot is None:
+        return []
+    searched = [
+        replace(finding, text=f"In the pilot fit: {finding.text}")
+        for finding in search_findings(pilot)
+    ]
+    return [*searched, *skewed_volatility(pilot)]
+
+
+def diagnose(fit: Fit, of_panel: list[Finding]) -> list[Finding]:
+    """Return what else the reader of this fit should be warned of."""
+    findings = list(sample_findings(fit))
+    if pilot_fit(fit.problem) is None:
+        findings += [*search_findings(fit), *shared_volatility(fit)]
+    else:
+        findings += second_stage_findings(fit, of_panel)
+    text = instability(fit.problem.panel, fit.coefficients)
+    if text:
         findings.append(Finding(StabilityWarning, text, "not stable"))
     return findings

@@ -8,7 +8,6 @@ from spreg_qr.estimation.problem import Problem
 from spreg_qr.estimation.search.mesh import Mesh
 from spreg_qr.estimation.search.minima import minimise
 from spreg_qr.inference.fit import Fit
-from spreg_qr.inference.pooling import can_pool
 
 _SIZE = 0.05
 _PERSISTENT = 0.3
@@ -49,17 +48,19 @@ def after_rejection(problem: Problem, scores: Array) -> str:
 def pooling_advice(problem: Problem) -> str:
     shared = problem.space.names[-1]
     return (
-        f"If {shared} is the same at all quantiles, quantile_process(model, taus, "
-        f'common="{shared}") estimates it from all of them, and more precisely.'
+        f'If {shared} is the same at all quantiles, common="{shared}" takes it from '
+        "the pilot, which estimates it more precisely."
     )
 
 
-def after_weak_fit(fit: Fit) -> str:
+def after_weak_fit(fit: Fit, common: tuple[str, ...]) -> str:
     """Say which simpler models the data accept, and how to pool the quantiles."""
     names = fit.problem.space.names
     if fit.local is None:
         return ""
-    pooling = pooling_advice(fit.problem) if can_pool(fit) else ""
+    pooling = (
+        pooling_advice(fit.problem) if fit.problem.settings.pilot and not common else ""
+    )
     if len(names) < 2:
         return pooling
     lag, error = (_simpler_model(fit, axis) for axis in (1, 0))
@@ -82,7 +83,7 @@ def _simpler_model(fit: Fit, axis: int) -> float:
 
     def tested(free: Array) -> Array:
         found = moments.evaluate(np.insert(free, axis, 0.0, axis=1), fit.estimate.tau)
-        return found.tested(problem.settings)
+        return moments.tested(found)
 
     mesh = Mesh(tested, np.delete(problem.space.limits, axis))
     minimise(mesh)

@@ -7,9 +7,8 @@ from scipy.special import chdtri
 
 from spreg_qr._types import Array
 from spreg_qr.estimation.influence import gain
-from spreg_qr.estimation.methods import method_of
+from spreg_qr.estimation.methods.choice import method_of
 from spreg_qr.estimation.residual_scale import has_heavy_tails
-from spreg_qr.estimation.search.pooled import Pooled
 from spreg_qr.exceptions import (
     InferenceWarning,
     RejectedModelWarning,
@@ -19,9 +18,11 @@ from spreg_qr.inference.confidence_set import is_nearly_empty
 from spreg_qr.inference.diagnostics.advice import after_rejection
 from spreg_qr.inference.diagnostics.finding import Finding, edge_finding, rival_finding
 from spreg_qr.inference.fit import Fit
+from spreg_qr.inference.identification import least_statistic
 
 _SIZE = 0.05
 _EDGE = 0.995
+"""Within this share of a limit, a best fit is at the last pixel of the range."""
 _MOST_OF_RANGE = 0.6
 _BENT = 0.5
 """In standard errors; roughness alone gives this in one fit in ten."""
@@ -35,28 +36,31 @@ def search_findings(fit: Fit) -> Iterator[Finding]:
         yield from _skewed_basin(fit)
 
 
-def pooled_findings(fit: Fit, pooled: Pooled) -> Iterator[Finding]:
-    """Yield the findings about the parameters that a fit shares with others."""
-    space = fit.problem.space
-    axes = [space.names.index(name) for name in fit.common]
-    for name, value, limit in zip(
-        fit.common, pooled.shared.bottom, space.limits[axes], strict=True
-    ):
-        if abs(value) >= _EDGE * limit:
-            yield edge_finding(name, value)
-    rows = len(fit.estimate.beta) + np.array(axes)
-    for other in pooled.rivals:
-        if not _in_wald_region(
-            other - fit.estimate.point[axes], fit.vm[np.ix_(rows, rows)]
-        ):
-            yield rival_finding(fit.common, other)
-            return
+def second_stage_findings(fit: Fit, of_pilot: list[Finding]) -> Iterator[Finding]:
+    """Yield what a quantile adds to the findings about its pilot."""
+    known = {finding.label for finding in of_pilot}
+    yield from (finding for finding in _edges(fit) if finding.label not in known)
+    is_rejected = any(finding.category is RejectedModelWarning for finding in of_pilot)
+    if fit.local is None or is_rejected:
+        return
+    moments = fit.problem.moments
+    least = least_statistic(moments, fit.local)
+    if least > chdtri(moments.count, _SIZE):
+        yield Finding(
+            RejectedModelWarning,
+            "The moment conditions are rejected at the 5% level at this quantile, "
+            f"though not for the pilot (least statistic {least:.1f} on {moments.count} "
+            f"df). {after_rejection(fit.problem, fit.estimate.scores)}",
+            "rejected",
+        )
 
 
 def _edges(fit: Fit) -> Iterator[Finding]:
     space, found = fit.problem.space, fit.estimate
     k = len(found.beta)
-    best = found.vector[k:] if found.basin is None else found.basin.bottom
+    best = found.vector[k:].copy()
+    if found.basin is not None:
+        best[[name not in fit.common for name in space.names]] = found.basin.bottom
     for j, name in enumerate(space.names):
         low, high = _EDGE * space.limits[j] * np.array([-1, 1])
         if fit.problem.settings.grid is not None and j == len(space.names) - 1:
@@ -70,7 +74,7 @@ def _edges(fit: Fit) -> Iterator[Finding]:
 
 def _test_statistic(fit: Fit) -> tuple[Array, int]:
     """Return the statistic that tests each point searched, and its df."""
-    return method_of(fit.problem.settings).profile_test(fit.problem, fit.estimate)[:2]
+    return method_of(fit.problem).profile_test(fit.problem, fit.estimate)[:2]
 
 
 def _searched(fit: Fit) -> tuple[tuple[str, ...], Array]:
@@ -158,4 +162,4 @@ def _skewed_basin(fit: Fit) -> Iterator[Finding]:
 
 def _at_estimate(fit: Fit) -> float:
     found = fit.problem.moments.evaluate(fit.estimate.point[None], fit.estimate.tau)
-    return float(np.square(found.tested(fit.problem.settings)).sum())
+    return float(np.square(fit.problem.moments.tested(found)).sum())

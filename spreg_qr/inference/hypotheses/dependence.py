@@ -15,6 +15,8 @@ from spreg_qr._types import Array
 from spreg_qr.estimation.instruments import Design, build_design
 from spreg_qr.estimation.moments import Moments
 from spreg_qr.estimation.slopes import residual_scale
+from spreg_qr.estimation.two_stage.moments import QuantileMoments
+from spreg_qr.estimation.two_stage.pilot import PilotMoments
 from spreg_qr.inference.endogenous import first_stages
 from spreg_qr.inference.fit import Fit
 from spreg_qr.inference.hypotheses.specification import LEVEL, Specification
@@ -64,7 +66,7 @@ def dependence_tests(fit: Fit, only_if_quick: bool = False) -> Specification:
 
     steps = np.diag(_steps(fit, moments))
     points = np.vstack([np.zeros(2), steps, -steps])
-    found = moments.evaluate(points, fit.estimate.tau).tested(problem.settings)
+    found = _tested_moments(fit, moments, points)
     level, (lag, error) = found[0], found[1:3] - found[3:]
     # The linear moments hold at any lambda, so their slope in it is only noise.
     error[: moments.n_linear] = 0.0
@@ -89,6 +91,18 @@ def dependence_tests(fit: Fit, only_if_quick: bool = False) -> Specification:
         BOTH: _test(level, error, only_lag),
     }
     return Specification(tests, (_advice(tests, panel),))
+
+
+def _tested_moments(fit: Fit, moments: Moments, points: Array) -> Array:
+    """After a pilot, a'P s stands for a'P a. Both a and s move with the point."""
+    tau = fit.estimate.tau
+    if not fit.problem.settings.pilot:
+        return moments.tested(moments.evaluate(points, tau))
+    pilot, law = PilotMoments.like(moments), fit.problem.moments.working_law
+    each = (QuantileMoments(moments, pilot.instrument(p), law) for p in points)
+    return np.vstack(
+        [m.tested(m.evaluate(p[None], tau)) for m, p in zip(each, points, strict=True)]
+    )
 
 
 def _sarar_moments(design: Design, settings: Settings) -> Moments:

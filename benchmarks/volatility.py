@@ -1,0 +1,127 @@
+"""The profile of rho and lambda when neighbours share the size of their errors."""
+
+import argparse
+from dataclasses import dataclass
+from functools import cache, partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+from scipy import ndimage, sparse, stats
+
+from benchmarks.common import coverage, estimates, repeat, rook, run, summarised
+from spreg_qr import Panel_IVQR_FE, quantile_process
+
+TAUS = (0.1, 0.25, 0.5, 0.75, 0.9)
+SIDE, PERIODS, REGION = 16, 10, 4
+LAWS = {"normal": stats.norm(), "t(3)": stats.t(3), "chi2(3)": stats.chi2(3, loc=-stats.chi2(3).median())}
+TRUTH = {
+    "lag": {"beta": 0.3, "rho": 0.3},
+    "error": {"beta": 0.3, "lambda": 0.3},
+    "sarar": {"beta": 1.0, "rho": 0.3, "lambda": 0.3},
+}
+
+
+@cache
+def _inverse(value: float) -> Any:
+    return np.linalg.inv(sparse.eye(SIDE**2) - value * rook(SIDE).full()[0])
+
+
+def _log_scales(sharing: str, rng: np.random.Generator) -> Any:
+    """Return N x T standard normals that neighbours share, new in each period."""
+    if sharing == "none":
+        return np.zeros((SIDE**2, PERIODS))
+    if sharing == "regions":
+        field = rng.normal(size=(SIDE // REGION, SIDE // REGION, PERIODS))
+        field = field.repeat(REGION, 0).repeat(REGION, 1)
+    else:
+        noise = rng.normal(size=(SIDE, SIDE, PERIODS))
+        field = ndimage.gaussian_filter(noise, (1.5, 1.5, 0), mode="wrap")
+        field /= field.std()
+    return field.reshape(-1, PERIODS)
+
+
+@dataclass(frozen=True)
+class Shared:
+    """A panel whose errors have a log scale with a standard deviation of 0.7."""
+
+    model: str
+    sharing: str
+    law: str
+
+    @property
+    def labels(self) -> dict[str, str]:
+        return {"Model": self.model, "Shared by": self.sharing, "Errors": self.law}
+
+    def fit(self, rng: np.random.Generator, tau: float, **options: Any) -> Any:
+        truth, law, shape = TRUTH[self.model], LAWS[self.law], (SIDE**2, PERIODS)
+        e = law.rvs(shape, random_state=rng) / law.std()
+        e *= np.exp(0.7 * _log_scales(self.sharing, rng))
+        x = rng.normal(size=shape)
+        effects = rng.normal(size=(SIDE**2, 1)) + rng.normal(size=PERIODS)
+        u = _inverse(truth.get("lambda", 0.0)) @ e
+        y = _inverse(truth.get("rho", 0.0)) @ (truth["beta"] * x + effects + u)
+        options |= {"model": self.model, "time_effects": True, "spat_impacts": None}
+        return Panel_IVQR_FE(np.asarray(y), x, rook(SIDE), tau, **options)
+
+
+def _profile(design: Shared, rng: np.random.Generator) -> dict[str, float]:
+    truth, model = TRUTH[design.model], design.fit(rng, 0.5)
+    process = quantile_process(model, TAUS)
+    found = {}
+    for tau, rows in process.output.groupby("tau"):
+        pairs = zip(truth.items(), rows["coefficients"], rows["std_err"], strict=True)
+        for (name, true), value, error in pairs:
+            found |= {f"{name} {tau}": value - true, f"{name} {tau} se": error}
+    rejected = process.test_constant()["prob"].to_numpy() < 0.05
+    return found | dict(zip(truth, rejected, strict=False))
+
+
+def profile_rows(design: Shared, options: argparse.Namespace) -> list[dict[str, str]]:
+    """Return bias / coverage at each quantile, for each spatial parameter."""
+    found, rows = repeat(partial(_profile, design), design, options), []
+    for name in list(TRUTH[design.model])[1:]:
+        row = design.labels | {"Parameter": name}
+        for tau in TAUS:
+            key = f"{name} {tau}"
+            row[str(tau)] = f"{found[key].mean():.3f} / {coverage(found, key):.2f}"
+        rows.append(row | {"Constancy rejected": f"{found[name].mean():.2f}"})
+    return rows
+
+
+def profile_table(options: argparse.Namespace) -> list[dict[str, str]]:
+    designs = [Shared("lag", *pair) for pair in product(("regions", "field"), LAWS)]
+    designs += [Shared("error", "regions", law) for law in LAWS]
+    designs += [Shared("sarar", "field", law) for law in LAWS]
+    return [row for design in designs for row in profile_rows(design, options)]
+
+
+METHODS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "`pilot=False`": {"pilot": False},
+    "`qml`": {"method": "qml", "n_boot": 49, "seed": 1},
+    "`three_step`": {"method": "three_step"},
+}
+
+
+def _one_method(design: Shared, name: str, rng: np.random.Generator) -> Any:
+    model = design.fit(rng, 0.1, **METHODS[name])
+    warned = "alike in size" in " ".join(model.summary.split())
+    return estimates(model, TRUTH[design.model]) | {"warned": warned}
+
+
+def methods_table(options: argparse.Namespace) -> list[dict[str, str]]:
+    rows = []
+    for sharing, name in product(("none", "regions"), METHODS):
+        design = Shared("lag", sharing, "normal")
+        found = repeat(partial(_one_method, design, name), design, options)
+        labels = {"Shared by": sharing, "Method": name}
+        rows.append(labels | summarised(found) | {"Warned": f"{found['warned'].mean():.0%}"})
+    return rows
+
+
+if __name__ == "__main__":
+    run(
+        __doc__,
+        {"volatility": (profile_table, 200), "volatility_methods": (methods_table, 100)},
+    )

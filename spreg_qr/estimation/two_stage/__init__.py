@@ -1,0 +1,1 @@
+"""The default estimator: a pilot for the panel, then each quantile. Private."""

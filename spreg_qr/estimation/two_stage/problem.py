@@ -1,0 +1,45 @@
+"""A problem whose quantiles are fitted after a pilot."""
+
+from functools import cached_property
+from typing import Any
+
+from spreg_qr.estimation.problem import Problem
+from spreg_qr.estimation.two_stage.moments import QuantileMoments
+from spreg_qr.estimation.two_stage.pilot import Pilot, PilotProblem
+from spreg_qr.panel.data import Panel
+from spreg_qr.panel.settings import Settings
+
+
+class TwoStageProblem(Problem):
+    """All quantiles share the pilot, which is fitted when it is first needed."""
+
+    def __init__(self, source: Panel, settings: Settings) -> None:
+        super().__init__(source, settings)
+        self.pilot_problem = object.__new__(PilotProblem)
+        vars(self.pilot_problem).update(vars(self))
+        self.common = settings.common
+
+    @cached_property
+    def pilot(self) -> Pilot:
+        return Pilot.of(self.pilot_problem, self.settings.n_jobs)
+
+    @cached_property
+    def moments(self) -> QuantileMoments:
+        pilot = self.pilot
+        return QuantileMoments(self.pilot_problem.moments, pilot.instrument, pilot.law)
+
+    def holding(self, common: tuple[str, ...]) -> "TwoStageProblem":
+        """Return the same problem with these parameters taken from the pilot."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), moments=self.moments, pilot=self.pilot)
+        other.common = common
+        return other
+
+    def on(self, source: Panel) -> "TwoStageProblem":
+        other = TwoStageProblem(source, self.settings)
+        other.common = self.common
+        return other
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        kept = {name: getattr(self, name) for name in ("common", "pilot")}
+        return *super().__reduce__(), kept
