@@ -17,7 +17,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from spreg_qr._types import Array
-from spreg_qr.estimation.corrections.short_panel import ScoreLaw
+from spreg_qr.estimation.corrections.short_panel import ScoreLaw, correction_order
 from spreg_qr.estimation.corrections.working_law import WorkingLaw
 from spreg_qr.estimation.influence import Influence, cross_products
 from spreg_qr.estimation.instruments import Design
@@ -67,6 +67,7 @@ class QuantileMoments(Moments):
         vars(self).update(vars(base))
         panel, s = self.panel, instrument.scores
         self.instrument, self.working_law = instrument, law
+        self.order = correction_order(self._settings, panel)
         self.free_cells = panel.n_units * panel.free_periods
         self._squares = float(np.vdot(s, s)) + RIDGE
 
