@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from spreg_qr import Panel_IVQR_FE
-from tests.dense import Panel, within
+from spreg_qr.inference.fit import pilot_fit
+from tests.dense import Panel, Pilot, within
 from tests.support import dense, quietly
 
 
 def fit_panel(panel, tau, **options):
-    """Fit the model that a dense `Panel` describes."""
+    """Fit the model that a dense `Panel` describes; in one stage, unless asked."""
 
     def weights(matrix):
         return matrix if matrix is None or matrix.ndim == 2 else dict(enumerate(matrix))
@@ -32,14 +33,16 @@ def fit_panel(panel, tau, **options):
     )
 
 
+def fit_two_stages(panel, tau, **options):
+    return fit_panel(panel, tau, search="fine", **options)
+
+
 class Internals:
     """What the comparisons need of a fit beyond its public attributes."""
 
-    def __init__(self, model):
-        self._fit, self._has = (
-            model._fit,
-            [model.rho is not None, model.lam is not None],
-        )
+    def __init__(self, model, of_pilot=False):
+        self._fit = pilot_fit(model._fit.problem) if of_pilot else model._fit
+        self._has = [model.rho is not None, model.lam is not None]
 
     def at(self, rho=0.0, lam=0.0):
         """Return the moments and slopes at one point, at a tight tolerance."""
@@ -58,10 +61,27 @@ class Internals:
             np.linalg.cholesky(x.T @ x).T, self.at(rho, lam).betas[0]
         )
 
-    def influence(self):
-        """Return the scores, and the estimate's linear and quadratic terms in them."""
-        (term,) = self._fit.influences
-        return term.scores, term.linear, term.quadratic
+    def influences(self):
+        """Return each stage's scores, and the linear and quadratic terms in them."""
+        return [(t.scores, t.linear, t.quadratic) for t in self._fit.influences]
+
+    def pilot(self, panel):
+        """Return what the second stage was given."""
+        given = self._fit.problem.pilot.instrument
+        influence = given.influence
+
+        def used(values):
+            return values.reshape(*values.shape[:-2], -1)[..., panel.used]
+
+        return Pilot(
+            given.lam,
+            s=used(given.scores),
+            s0=used(given.fitted.scores[0]),
+            score_slopes=used(given.score_slopes),
+            linear=used(influence.linear),
+            scores=used(influence.scores),
+            quadratic=influence.quadratic,
+        )
 
 
 def draw_panel(

@@ -197,9 +197,15 @@ def regression_scores(panel, tau, rho, lam):
 # Short panels and lagged y.
 
 
+WILCOXON = -1
+"""In the place of an order of correction, this asks for the pilot's scores."""
+
+
 @cache
 def score_table(t, tau, order):
     """Return the scores of ranks 1 to T: the nearest to J0 with a centred weight."""
+    if order == WILCOXON:
+        return np.sqrt(12) * ((np.arange(1, t + 1) - 0.5) / t - 0.5) / 2
     plain = np.clip(np.arange(1, t + 1) - tau * t, 0, 1) - (1 - tau)
     order = min(order, t - 2)
     if order < 1:
@@ -400,19 +406,39 @@ def smoothness(panel, matrices, lam):
     return np.array([(basis * (p @ basis)).sum(0) for p in matrices])
 
 
-def statistics(panel, tau, rho=0.0, lam=0.0, order=0, smooth=True):
+def form(moments, variance):
+    return moments @ np.linalg.solve(variance, moments)
+
+
+def partialled_instruments(panel, lam):
+    """Return F Z, less its fit on F X and the effects."""
+    x = within(panel, filtered(panel, panel.regressors, lam), lam)
+    return residual(within(panel, filtered(panel, instruments(panel), lam), lam), x)
+
+
+def changing_weights_term(panel, matrices, lam, a, tau, order):
+    """Return what a'P a is expected to gain from weights that change."""
+    if not (panel.m_changes and panel.unit_effects and panel.model != "lag"):
+        return 0.0
+    # Scores correlate as their errors do, times their own squared correlation.
+    products, squares = normal_sums(panel, tau, order)
+    bias = demeaning_bias(panel, matrices, lam, fixed_draws(panel))
+    return products**2 / (squares * panel.free) * bias * (a @ a)
+
+
+def statistics(panel, tau, rho=0.0, lam=0.0, order=0, smooth=True, a=None):
     """Return S at one point, under identical errors and clustered.
 
-    With lagged y it covers the score moments alone.
+    With lagged y it covers the score moments alone. ``a`` holds the scores there, if
+    they are known.
     """
-    if order or panel.dynamic:
+    if a is None and (order or panel.dynamic):
         a = corrected_fit(panel, tau, order, rho, lam)[1]
-    else:
+    elif a is None:
         a = regression_scores(panel, tau, rho, lam)
     v, k = a @ a / panel.free, panel.regressors.shape[1]
 
-    x = within(panel, filtered(panel, panel.regressors, lam), lam)
-    z = residual(within(panel, filtered(panel, instruments(panel), lam), lam), x)
+    z = partialled_instruments(panel, lam)
     z = z[:, :0] if panel.dynamic else z
     linear, linear_variance = z.T @ a, v * z.T @ z
 
@@ -421,20 +447,13 @@ def statistics(panel, tau, rho=0.0, lam=0.0, order=0, smooth=True):
     shift, lost = period_centring(panel, matrices, lam)
     quadratic = np.array([a @ p @ a for p in matrices])
     quadratic += shift * shared_squares(panel, a)
-    if panel.m_changes and panel.unit_effects and panel.model != "lag":
-        # Scores correlate as their errors do, times their own squared correlation.
-        products, squares = normal_sums(panel, tau, order)
-        bias = demeaning_bias(panel, matrices, lam, fixed_draws(panel))
-        quadratic -= products**2 / (squares * panel.free) * bias * (a @ a)
+    quadratic -= changing_weights_term(panel, matrices, lam, a, tau, order)
     if smooth:
         forms = smoothness(panel, matrices, lam)
         if len(linear):
             correlations = np.linalg.solve(v * plain_traces, quadratic)
             linear_variance *= np.exp(np.tanh(forms[:, k:].mean(1) @ correlations))
         quadratic += v * forms[:, :k].sum(1)
-
-    def form(moments, variance):
-        return moments @ np.linalg.solve(variance, moments)
 
     by_region = indicators(panel.region[panel.used]) @ (z * a[:, None])
     # Centring shrinks the pairs' shares as it does the traces.
@@ -447,37 +466,148 @@ def statistics(panel, tau, rho=0.0, lam=0.0, order=0, smooth=True):
     )
 
 
+# The two stages.
+
+
+def rank_regression(panel, rho=0.0, lam=0.0):
+    """Return the slopes that minimise Jaeckel's dispersion within the units.
+
+    With Wilcoxon scores that is the sum of |e_it - e_is| / T_i over each unit's pairs
+    of periods: a median regression on differences, which have no unit effects.
+    """
+    units, x = panel.unit[panel.used], filtered(panel, panel.regressors, lam)
+    design = np.hstack([x, effects(panel, lam)[panel.used, panel.n :]])
+    first, second = np.nonzero(np.triu(units[:, None] == units, 1))
+    data = np.column_stack([response(panel, rho, lam), design])
+    pairs = (data[first] - data[second]) / panel.lengths[units[first], None]
+    return highs(pairs[:, 0], pairs[:, 1:], 0.5)[1][: x.shape[1]]
+
+
+def huber_regression(panel, rho=0.0, lam=0.0):
+    """Return Huber's slopes with a bend of 1.345 scales, by reweighted least squares.
+
+    The scale is e'psi(e) over its normal value, with e held to three scales.
+    """
+    y, x = response(panel, rho, lam), filtered(panel, panel.regressors, lam)
+    design = np.hstack([x, effects(panel, lam)[panel.used]])
+    expected = len(y) * (2 * stats.norm.cdf(1.345) - 1)
+    weights, scale = np.ones(len(y)), residual(y, design).std()
+    for _ in range(100):
+        found = np.linalg.lstsq(design * weights[:, None], y * weights)[0]
+        e = y - design @ found
+        psi = np.clip(e / scale, -1.345, 1.345)
+        weights = np.sqrt(psi / e)
+        scale = np.clip(e, -3 * scale, 3 * scale) @ psi / expected
+    return found[: x.shape[1]]
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    """What the second stage is given, on the equations used."""
+
+    lam: float
+    s: np.ndarray
+    """The scores at the minimum of S."""
+    s0: np.ndarray
+    """Those at the estimate."""
+    score_slopes: np.ndarray
+    """Parameters x equations."""
+    linear: np.ndarray
+    """The error in rho and lambda is linear @ scores + quadratic @ (score moments)."""
+    scores: np.ndarray
+    quadratic: np.ndarray
+
+
+def neighbour_lags(panel, matrices, lam, a):
+    """Return matrices x equations: each centred P times the scores."""
+    spread = a
+    if panel.cluster is not None:
+        cells = indicators((panel.region * panel.t + panel.period)[panel.used])
+        pairs_apart = np.sum(panel.cluster[:, None] != panel.cluster)
+        spread = cells.T @ (cells @ a) * panel.n * (panel.n - 1) / pairs_apart
+    pairs = zip(matrices, period_centring(panel, matrices, lam)[0], strict=True)
+    return np.array([within(panel, p @ a + c * spread, lam) for p, c in pairs])
+
+
+def estimating_statistic(panel, pilot, a, lam):
+    """Return the S that a quantile minimises: that of [Z, P s]'(a - kappa s0)."""
+    s, matrices = pilot.s, score_matrices(panel)
+    rest = a - (a @ s) / (s @ s) * pilot.s0
+    v, v_s = a @ a / panel.free, s @ s / panel.free
+    z = partialled_instruments(panel, lam)
+    centred_traces = traces_within_units(panel, matrices)
+    centred_traces -= period_centring(panel, matrices, pilot.lam)[1]
+    return form(z.T @ rest, v * z.T @ z) + form(
+        neighbour_lags(panel, matrices, pilot.lam, s) @ rest, v * v_s * centred_traces
+    )
+
+
+def robust_statistic(panel, pilot, a, lam, clustered=True):
+    """Return the S that tests a point: that of [Z, P s]'a, with the pilot's error.
+
+    With r = a - kappa s, a'P s is s'P r + kappa s'P s + C (the pilot's error).
+    """
+    s, matrices = pilot.s, score_matrices(panel)
+    kappa, v, v_s = a @ s / (s @ s), a @ a / panel.free, s @ s / panel.free
+    z, k = partialled_instruments(panel, lam), panel.regressors.shape[1]
+    p_a, p_s = (neighbour_lags(panel, matrices, pilot.lam, b) for b in (a, s))
+    expected = changing_weights_term(panel, matrices, pilot.lam, s, 0.5, WILCOXON)
+    expected -= v_s * smoothness(panel, matrices, pilot.lam)[:, :k].sum(1)
+    moments = np.r_[z.T @ a, p_s @ a - kappa * expected]
+
+    c, split = p_a @ pilot.score_slopes.T, z.shape[1]
+    on_pairs = kappa * np.eye(len(matrices)) + c @ pilot.quadratic
+    carried = c @ pilot.linear
+    if clustered:
+        by_cell = np.vstack([z.T * a, (p_a - kappa * p_s) * s + carried * pilot.scores])
+        by_region = by_cell @ indicators(panel.region[panel.used]).T
+        by_pair = on_pairs @ pair_shares(panel, matrices, s)
+        variance = by_region @ by_region.T
+        variance[split:, split:] += by_pair @ by_pair.T
+        return form(moments, variance)
+    plain_traces = traces_within_units(panel, matrices)
+    centred_traces = plain_traces - period_centring(panel, matrices, pilot.lam)[1]
+    own = v_s * (v - kappa**2 * v_s) * centred_traces + v_s * carried @ carried.T
+    own += 2 * v_s**2 * on_pairs @ plain_traces @ on_pairs.T
+    cross = kappa * v_s * carried @ z
+    return form(moments, np.block([[v * z.T @ z, cross.T], [cross, own]]))
+
+
 # What follows a fit.
 
 
-def covariance(panel, scores, linear, quadratic):
-    """Return the clustered covariance of linear'a + quadratic (score moments).
+def covariance(panel, terms):
+    """Return the clustered covariance of a sum of linear'a + quadratic (score moments).
 
-    ``scores`` is T x N and ``linear`` K x T x N.
+    Each term holds T x N scores a, a K x T x N ``linear``, and its ``quadratic``.
     """
-    a = scores.ravel()[panel.used]
-    by_cell = linear.reshape(len(linear), -1)[:, panel.used] * a
-    by_region = by_cell @ indicators(panel.region[panel.used]).T
-    total = by_region @ by_region.T
-    if matrices := score_matrices(panel):
-        by_pair = quadratic @ pair_shares(panel, matrices, a)
-        total += by_pair @ by_pair.T
+    regions, matrices = indicators(panel.region[panel.used]), score_matrices(panel)
+    by_region, by_pair = 0.0, np.zeros((len(terms[0][1]), 1))
+    for scores, linear, quadratic in terms:
+        a = scores.ravel()[panel.used]
+        by_region += linear.reshape(len(linear), -1)[:, panel.used] * a @ regions.T
+        if quadratic.size:
+            by_pair = by_pair + quadratic @ pair_shares(panel, matrices, a)
+    total = by_region @ by_region.T + by_pair @ by_pair.T
     if panel.cluster is not None:
-        regions = len(np.unique(panel.cluster))
-        total *= regions / (regions - 1)
-    return total + leverage_covariance(panel, scores, linear)
+        count = len(np.unique(panel.cluster))
+        total *= count / (count - 1)
+    return total + leverage_covariance(panel, terms)
 
 
-def leverage_covariance(panel, scores, linear):
+def leverage_covariance(panel, terms):
     """Return the variance that units with a leverage above 0.02 hide."""
     basis = np.zeros(panel.regressors.shape)
     basis[panel.used] = linalg.orth(within(panel, panel.regressors[panel.used]))
-    scaled = scores / np.sqrt(panel.used.reshape(scores.shape).sum(1))[:, None]
-    total = np.zeros((len(linear), len(linear)))
+    root_counts = np.sqrt(panel.used.reshape(panel.y.shape).sum(1))[:, None]
+    total = 0.0
     for i in range(panel.n):
         axes, sizes, _ = np.linalg.svd(basis[panel.unit == i], full_matrices=False)
         if sizes @ sizes > 0.02:
-            hidden = linear[:, :, i] @ (axes * sizes @ axes.T) @ scaled
+            hidden = sum(
+                linear[:, :, i] @ (axes * sizes @ axes.T) @ (scores / root_counts)
+                for scores, linear, _ in terms
+            )
             total += hidden @ hidden.T
     return total
 

@@ -1,11 +1,11 @@
 """Cheap fits for the tests that study an estimator over many samples."""
 
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
 
 from spreg_qr import Panel_IVQR_FE
-from spreg_qr.estimation.problem import Problem
 
 
 class Unreported(Panel_IVQR_FE):
@@ -24,8 +24,10 @@ def bare_fit(sample, tau=0.5, **options):
 
 def with_iid_errors(fit):
     """Return the fit that ``robust=None`` would give, without a second search."""
-    settings = replace(fit.problem.settings, robust=None)
-    return replace(fit, problem=Problem(fit.problem.source, settings))
+    # The copy keeps the problem's class, and its pilot.
+    problem = copy(fit.problem)
+    problem.settings = replace(problem.settings, robust=None)
+    return replace(fit, problem=problem)
 
 
 def estimates(fits):

@@ -61,7 +61,7 @@ def test_the_objective_with_gaps_changing_weights_and_regions(fitted):
 
 def test_the_covariance_is_the_dense_sandwich(fitted):
     panel, model = fitted
-    expected = dense.covariance(panel, *Internals(model).influence())
+    expected = dense.covariance(panel, Internals(model).influences())
     assert_allclose(model.vm, expected, rtol=1e-6)
 
 
