@@ -49,7 +49,7 @@ def test_lags_come_last_and_the_first_period_needs_only_y(dynamic, added):
         assert_array_equal(panel.q, [grid(DATA["z"])[1:]])
         assert_array_equal(panel.x[0], grid(DATA["x1"])[1:])
         assert_allclose(panel.x[2:], [values[:-1] for values in added.values()])
-        assert panel.effects.cells is None
+        assert panel.effects.is_balanced
         assert panel.x.flags.c_contiguous
     assert list(formula.labels.periods) == YEARS[1:]
     assert "The first period, 1990, only supplies the lags." in formula.notes

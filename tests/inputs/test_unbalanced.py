@@ -98,8 +98,8 @@ def test_equations_are_those_that_can_be_computed(missing, model, dynamic, chang
     ]
     for panel in panels:
         assert_array_equal(panel.labels.periods, np.array(YEARS)[periods])
-        assert_array_equal(panel.effects.cells.mask, used[periods - first])
-        assert_array_equal(panel.complete.mask, np.isfinite(u[periods]))
+        assert_array_equal(panel.mask, used[periods - first])
+        assert_array_equal(panel.complete, np.isfinite(u[periods]))
         assert_array_equal(panel.observed.mask, present[periods])
         assert (panel.present is not None) == (missing == "absent")
         assert_array_equal(panel.y, np.nan_to_num(y[periods]))
@@ -134,9 +134,8 @@ def test_a_full_mask_and_equal_weights_give_the_balanced_panel(missing):
     assert_clean(panel)
     assert not isinstance(panel.w, PeriodWeights)
     assert panel.m is panel.w
-    assert (
-        panel.effects.cells is panel.observed is panel.complete is panel.present is None
-    )
+    assert panel.effects.is_balanced
+    assert panel.observed is panel.present is None
     assert panel.notes == ()
 
 
@@ -151,9 +150,8 @@ def test_weights_are_matched_by_period_and_id():
     assert_array_equal(dense(panel.w), np.array(CHANGING)[:, order][:, :, order])
     assert_array_equal(panel.y, grid(DATA["y"])[:, order])
     assert panel.m is panel.w
-    assert all(
-        c.mask.all() for c in (panel.effects.cells, panel.observed, panel.complete)
-    )
+    assert not panel.effects.is_balanced
+    assert np.all([panel.mask, panel.observed.mask, panel.complete])
     plain = dict(enumerate(map(sparse.csr_array, CHANGING)))
     by_position = from_arrays(DATA["y"], DATA["x1"], w=W, m=plain)
     assert_array_equal(dense(by_position.m), CHANGING)
@@ -211,19 +209,19 @@ def test_a_unit_without_rows_stays_if_unobserved_and_goes_if_absent():
     data, w = DATA.query("fips != 1005"), labelled(W, list(map(str, IDS)))
     panel = from_frame(data, w=w, missing="drop_rows", model="lag")
     assert panel.labels.units.equals(pd.Index(IDS))
-    assert_array_equal(panel.effects.cells.per_unit == 0, (W + np.eye(N))[:, 2] > 0)
+    assert_array_equal(panel.periods_per_unit == 0, (W + np.eye(N))[:, 2] > 0)
     as_text = from_frame(data.astype({"fips": str}), missing="drop_rows", model="lag")
     assert list(as_text.labels.units) == list(w.index)
     absent = from_frame(data, w=w, missing="absent")
-    assert (absent.n_units, absent.effects.cells) == (N - 1, None)
+    assert (absent.n_units, absent.effects.is_balanced) == (N - 1, True)
     assert "Never present: 1 unit (1005)" in absent.notes[0]
 
 
 def test_notes_count_the_equations_and_name_single_ones():
     data = DATA.query("fips != 1001 or year == 1990").drop(20)
     panel = from_frame(data, missing="absent")
-    assert panel.complete.mask[0, 0]
-    assert not panel.effects.cells.mask[0, 0]
+    assert panel.complete[0, 0]
+    assert not panel.mask[0, 0]
     notes = " ".join(panel.notes)
     assert "167 equations are used, of 180 cells" in notes
     assert "least 11, mean 11.9, most 12" in notes
@@ -235,7 +233,7 @@ def test_notes_count_the_equations_and_name_single_ones():
 def test_a_period_without_equations_is_dropped(missing):
     data = DATA.assign(y=DATA["y"].mask(DATA["year"] == 1995))
     panel = from_frame(data, "y ~ x1 + C(year)", missing=missing)
-    assert panel.effects.cells is None
+    assert panel.effects.is_balanced
     assert_array_equal(panel.x, from_frame(data.dropna(), "y ~ x1 + C(year)").x)
     assert "1995" in panel.gap_problem
     with pytest.raises(ValueError, match=r"1995, 1996.*unbroken run"):
@@ -336,5 +334,5 @@ def test_wide_tables_may_lack_units(missing):
     panel = from_arrays(y[::-1], x, **options)
     expected = from_frame(data, "y ~ x1", **options)
     assert_array_equal(panel.x, expected.x)
-    assert_array_equal(panel.used(panel.y), expected.used(expected.y))
+    assert_array_equal(panel.y[panel.mask], expected.y[expected.mask])
     assert panel.labels.units.equals(expected.labels.units)

@@ -50,7 +50,7 @@ def test_the_process_has_a_panel_for_each_coefficient():
     axes[0].figure.canvas.draw()
     assert len(axes) == 2
     rows = process.output[process.output["var_names"] == "W_dep_var"]
-    path, mean, zero = axes[1].lines
+    path, _, mean, zero = axes[1].lines
     assert zero.get_ydata()[0] == 0
     assert_allclose(path.get_xydata(), rows[["tau", "coefficients"]])
     ml = spreg.ML_LagFE(SAMPLE.y, SAMPLE.x, SAMPLE.w)
@@ -76,7 +76,7 @@ def test_the_profile_also_shows_the_objective():
     ax = model.plot_profile()
     lines = {line.get_label(): line.get_data() for line in ax.lines}
     near = model.profile[(model.profile["rho"] - model.rho).abs() < 0.08]
-    drawn = np.interp(near["rho"], *lines["unclustered S, the objective"])
+    drawn = np.interp(near["rho"], *lines["the estimate's objective"])
     # The curve is sampled at pixels, so it cuts the corners of a jagged S.
     misses = near[["objective", "clustered"]].sub(drawn, axis=0).abs().mean()
     assert misses["objective"] < misses["clustered"] / 3

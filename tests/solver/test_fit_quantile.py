@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from spreg_qr import ConvergenceError, fit_quantile
-from spreg_qr.panel.data import Effects
+from spreg_qr.panel.effects import Effects
 from spreg_qr.solver import regression
 from tests.support import check_loss, cigar_arrays, dummies, highs, reference
 

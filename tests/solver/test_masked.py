@@ -6,9 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from spreg_qr.panel.cells import Cells
-from spreg_qr.panel.data import Effects
-from spreg_qr.panel.projection import orthonormalise, within
+from spreg_qr.panel.effects import Effects, UnbalancedEffects
+from spreg_qr.panel.projection import orthonormalise
 from spreg_qr.solver.regression import check_loss, solve
 from tests.support import dummies, highs
 
@@ -28,7 +27,7 @@ def test_the_loss_is_that_of_highs_on_dummies(seed, shape, k, tau, kinds, share,
     mask = rng.random(shape) >= share
     if empty:
         mask[0] = mask[:, 1] = False
-    effects = Effects(*kinds, Cells(mask))
+    effects = UnbalancedEffects.on(Effects(*kinds), mask)
     y = rng.standard_t(3, shape) + rng.normal(size=shape[1])
     x = orthonormalise(rng.normal(size=(k, *shape)), effects)[0]
     design = np.hstack([x.reshape(len(x), y.size).T, dummies(*shape[::-1], *kinds)])[
@@ -46,4 +45,4 @@ def test_the_loss_is_that_of_highs_on_dummies(seed, shape, k, tau, kinds, share,
     rest = (
         y[mask] - design[:, len(x) :] @ np.linalg.lstsq(design[:, len(x) :], y[mask])[0]
     )
-    assert_allclose(within(y, effects)[mask], rest, atol=1e-9)
+    assert_allclose(effects.within(y)[mask], rest, atol=1e-9)

@@ -7,10 +7,13 @@ from scipy import integrate, stats
 
 from spreg_qr import Panel_IVQR_FE, ShortPanelWarning, simulate_panel
 from spreg_qr.estimation.corrections.short_panel import score_table
+from spreg_qr.estimation.corrections.working_law import WorkingLaw
 from spreg_qr.solver.ranks import Ranking, Residuals, score
 from tests import dense
 from tests.cases import Internals, draw_panel, fit_panel
 from tests.support import fit, rook
+
+NORMAL = WorkingLaw()
 
 
 def scale_model(side, t, seed=1, **options):
@@ -24,7 +27,7 @@ def scale_model(side, t, seed=1, **options):
     ("t", "tau", "order"), [(5, 0.25, 2), (10, 0.9, 3), (40, 0.3, 1)]
 )
 def test_the_scores_weight_is_centred_on_tau(t, tau, order):
-    steps, k = np.diff(score_table(t, tau, order)), np.arange(1, t)
+    steps, k = np.diff(score_table(t, tau, order, NORMAL)), np.arange(1, t)
 
     # The integral is over z = Q(u), so du brings a second density.
     z = np.linspace(-7, 7, 2001)
@@ -36,7 +39,7 @@ def test_the_scores_weight_is_centred_on_tau(t, tau, order):
 
     assert moment(0) > 0.1
     assert_allclose([moment(j + 1) for j in range(order)], 0, atol=1e-6)
-    assert score_table(t, tau, order).sum() == pytest.approx(0, abs=1e-12)
+    assert score_table(t, tau, order, NORMAL).sum() == pytest.approx(0, abs=1e-12)
 
 
 @pytest.mark.parametrize("time_effects", [False, True])
@@ -128,20 +131,26 @@ def test_the_confidence_set_is_corrected_too():
     corrected, plain = (
         fit(sample, 0.2, model="lag", bias_correction=c) for c in ("auto", None)
     )
-    assert plain.rho - rho > 3 * abs(corrected.rho - rho)
     assert corrected.confidence_set(0.99).contains(rho=rho)
     assert not plain.confidence_set(0.99).contains(rho=rho)
+    assert plain.rho - rho > 3 * abs(corrected.rho - rho)
 
 
 @pytest.mark.parametrize(
     ("side", "t", "options", "order"),
     [
-        (14, 10, {}, 0),
-        (14, 10, {"bias_correction": "rank"}, 1),
-        (10, 5, {}, 1),
-        (16, 5, {}, 2),
-        (28, 5, {}, 3),
-        (28, 4, {}, 2),
+        (7, 5, {}, 0),
+        (7, 5, {"bias_correction": "rank"}, 1),
+        (10, 10, {}, 1),
+        (14, 4, {}, 1),
+        (20, 8, {}, 2),
+        (28, 5, {}, 2),
+        (28, 3, {}, 1),
+        (14, 10, {"pilot": False}, 0),
+        (10, 5, {"pilot": False}, 1),
+        (16, 5, {"pilot": False}, 2),
+        (28, 5, {"pilot": False}, 3),
+        (28, 4, {"pilot": False}, 2),
         (28, 2, {}, 0),
         (28, 5, {"unit_effects": False}, 0),
         (28, 5, {"method": "three_step"}, 0),
@@ -183,7 +192,10 @@ def test_a_long_panel_gets_the_scores_of_its_full_ranks(tau):
     e[0, :3] = [[1e12], [-1e9], [1e35]]
     used = np.arange(t)[:, None] < np.where(np.arange(n) % 2, t, 77)
     tables = np.array(
-        [np.pad(score_table(k, tau, 0), (0, t + 1 - k), "edge") for k in (77, t)]
+        [
+            np.pad(score_table(k, tau, 0, NORMAL), (0, t + 1 - k), "edge")
+            for k in (77, t)
+        ]
     )
     ranking = Ranking(tables, np.arange(n, dtype=np.uint32) % 2, used * 1.0, True)
     periods, loadings = rng.integers(3, size=(2, t)) / 10, np.ones((2, n))

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from spreg_qr import simulate_panel
-from spreg_qr.estimation.moments.warm_starts import WarmStarts
+from spreg_qr.estimation.moments.starts import WarmStarts
 from spreg_qr.estimation.slopes import residual_scale
 from spreg_qr.solver.regression import solve
 from tests.support import fit, rook
@@ -23,7 +23,7 @@ def test_a_fine_search_has_the_more_exact_moments_in_its_basin():
     sample = simulate_panel(rook(32), 10, rho=0.4, beta=[1] * 8, x_ar=0.9, seed=1)
     errors = {}
     for search in ("coarse", "fine"):
-        found = fit(sample, 0.3, model="lag", search=search)._fit
+        found = fit(sample, 0.3, model="lag", search=search, pilot=False)._fit
         mesh = found.estimate.mesh
         lowest = np.argsort(mesh.squares)[:12]
         points = mesh.coordinates(mesh.nodes[lowest])

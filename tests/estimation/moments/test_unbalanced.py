@@ -9,9 +9,10 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from spreg_qr import InferenceWarning, Panel_IVQR_FE, quantile_process, simulate_panel
-from spreg_qr.estimation.problem import Problem
+from spreg_qr.estimation.methods.choice import pose
 from spreg_qr.inference.fit import fit_at
 from spreg_qr.panel.cells import Cells
+from spreg_qr.panel.effects import UnbalancedEffects
 from tests.support import fit, quietly, rook
 
 
@@ -94,8 +95,10 @@ def test_dynamics_and_endogeneity_work_with_gaps(kind):
     "options", [{"robust": None}, {"robust": "bootstrap", "seed": 1}, {"smooth": False}]
 )
 def test_a_process_and_each_kind_of_error_work_with_gaps(options):
+    same_stages = {"pilot": options.get("smooth", True)}
     clustered, other = (
-        fitted("absent", 16, 8, "lag", options=o, rho=0.4) for o in ({}, options)
+        fitted("absent", 16, 8, "lag", options=o, rho=0.4)
+        for o in (same_stages, options)
     )
     assert_allclose(other.std_err, clustered.std_err, rtol=0.25)
     process = quietly(quantile_process, other, [0.4, 0.7])
@@ -112,9 +115,9 @@ def test_the_unbalanced_code_on_a_full_mask_gives_the_balanced_result(options, r
         **options,
     )
     problem, full = model._fit.problem, Cells(np.ones((6, 49), bool))
-    effects = replace(problem.panel.effects, cells=full)
-    panel = replace(problem.panel, effects=effects, observed=full, complete=full)
-    found = fit_at(Problem(panel, problem.settings), 0.4, 1)
+    effects = UnbalancedEffects.on(problem.panel.effects, full.mask)
+    panel = replace(problem.panel, effects=effects, observed=full)
+    found = fit_at(pose(panel, problem.settings), 0.4, 1)
     assert_allclose(found.coefficients.vector, model.betas.ravel(), atol=0.003)
     assert_allclose(np.sqrt(found.vm.diagonal()), model.std_err, rtol=0.03)
 

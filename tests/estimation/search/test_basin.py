@@ -6,16 +6,19 @@ from numpy.testing import assert_allclose
 from scipy import ndimage
 
 from spreg_qr import simulate_panel
-from spreg_qr.estimation.search.basin import locate
+from spreg_qr.estimation.search.basin import basin_mean, cover_basin, locate
 from spreg_qr.estimation.search.mesh import Mesh
-from spreg_qr.estimation.search.refinement import refine
+from spreg_qr.estimation.search.refinement import TOLERANCE, cell_budget, refine
 from tests.support import fit, rook
 
 
 def located(moments, dimension, spare, start=None):
     mesh = Mesh(moments, np.full(dimension, 0.99))
-    refine(mesh, spare, 1000)
-    return locate(mesh, spare, start)
+    refine(mesh, spare, TOLERANCE, cell_budget(dimension, 1000))
+    if start is None:
+        return locate(mesh, spare)
+    pixels = cover_basin(mesh, spare, start)
+    return basin_mean(pixels, spare, start, mesh.lowest.min() ** 2)
 
 
 @pytest.mark.parametrize("strength", [20, 2000])
@@ -75,7 +78,7 @@ def test_a_fine_mesh_averages_roughness_away():
         mesh = Mesh(
             lambda p: p @ slopes.T + rng.normal(0, 0.25, (len(p), 3)), np.full(2, 0.99)
         )
-        refine(mesh, 1, 10**6, fine)
+        refine(mesh, 1, TOLERANCE if fine else np.inf, cell_budget(2, 10**6))
         return locate(mesh, 1).mean / error
 
     coarse, fine = (np.std([gap(s, f) for s in range(15)]) for f in (False, True))
