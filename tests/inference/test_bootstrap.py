@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from spreg_qr import InferenceWarning, Panel_IVQR_FE, simulate_panel
-from tests.sampling import bare_fit, calibration
+from tests.sampling import bare_fit, calibration, std_errors, with_iid_errors
 from tests.support import dense, fit, lag, rook
 
 W = rook(10)
@@ -21,11 +21,18 @@ def own_slopes(seed):
     return replace(sample, y=sample.y + lag(spread, slopes * sample.x))
 
 
-@pytest.mark.parametrize("options", [{}, {"method": "qml"}])
-def test_errors_match_the_spread_when_units_have_their_own_slopes(options):
-    options = options | {"model": "lag", "robust": "bootstrap", "n_boot": 60}
-    fits = [bare_fit(own_slopes(seed), seed=seed, **options) for seed in range(70)]
-    assert_allclose(calibration(fits), 1, atol=0.22)
+@pytest.mark.parametrize("method", ["score", "qml"])
+def test_the_draws_allow_for_units_that_have_their_own_slopes(method):
+    options = {"method": method, "robust": "bootstrap", "n_boot": 400, "seed": 1}
+    samples = [own_slopes(seed) for seed in range(4)]
+    drawn = [bare_fit(sample, model="lag", **options) for sample in samples]
+    clustered = [bare_fit(sample, model="lag") for sample in samples]
+    found, expected, iid = (
+        std_errors(fits)[:, 0].mean()
+        for fits in (drawn, clustered, map(with_iid_errors, clustered))
+    )
+    assert found == pytest.approx(expected, rel=0.15)
+    assert iid < 0.75 * expected
 
 
 @pytest.mark.parametrize(

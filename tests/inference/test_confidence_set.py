@@ -2,23 +2,40 @@ from itertools import product
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
 
 from spreg_qr import simulate_panel
-from spreg_qr.inference.confidence_set import ConfidenceSet
-from tests.sampling import bare_fit
+from tests import dense
+from tests.cases import Internals, draw_panel, fit_two_stages
 from tests.support import fit, rook
 
 
-@pytest.mark.parametrize("errors", ["normal", "cauchy"])
-def test_coverage_in_a_small_panel(errors):
-    w, hits = rook(7), []
-    for seed in range(200):
-        sample = simulate_panel(w, 5, rho=0.2, lam=0.5, errors=errors, seed=seed)
-        # A one-point grid skips the search, and the set does not depend on it.
-        found = bare_fit(sample, method="three_step", grid=[0.0], instruments="wx")
-        region = ConfidenceSet(found.problem, tau=0.5, level=0.9)
-        hits.append(region.contains(rho=0.2, lam=0.5))
-    assert np.mean(hits) == pytest.approx(0.9, abs=0.065)
+@pytest.mark.parametrize("pilot", [True, False])
+def test_the_set_holds_the_points_that_the_dense_statistic_accepts(pilot):
+    panel = draw_panel(rook(7), 5)
+    model = fit_two_stages(panel, 0.35, pilot=pilot, bias_correction=None)
+    a = dense.regression_scores(panel, 0.35, 0.5, 0.1)
+    if pilot:
+        s = dense.robust_statistic(panel, Internals(model).pilot(panel), a, 0.1)
+    else:
+        s = dense.statistics(panel, 0.35, 0.5, 0.1)[1]
+    # Two lags of two regressors, and two score moments.
+    for margin in (-0.1, 0.1):
+        region = model.confidence_set(stats.chi2.cdf(s + margin, 6))
+        assert region.contains(rho=0.5, lam=0.1) == (margin > 0)
+
+
+def test_another_method_has_the_set_of_the_default():
+    sample = simulate_panel(rook(7), 5, rho=0.4, seed=1)
+    # The other methods make no rank correction.
+    options = {"model": "lag", "bias_correction": None}
+    default, other = (
+        fit(sample, method=method, **options).confidence_set().projections["rho"]
+        for method in ("score", "three_step")
+    )
+    # The pilot's mesh is coarser for them, which moves its scores a little.
+    assert_allclose(other, default, atol=0.005)
 
 
 def test_projections_agree_with_a_grid_of_exact_answers():

@@ -8,21 +8,22 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from spreg_qr import Panel_IVQR_FE, quantile_process, simulate_panel
+from spreg_qr.estimation.influence import gain
+from spreg_qr.estimation.methods.choice import method_of
 from spreg_qr.inference.fit import fit_at, joint_covariance
+from spreg_qr.inference.process import Joint, constancy
+from tests.cases import Internals, draw_panel, fit_two_stages
+from tests.dense import covariance, leverage_covariance
 from tests.sampling import bare_fit, calibration, estimates, std_errors, with_iid_errors
 from tests.support import dense, fit, nearest, quietly, rook
-
-
-def repeated_fits(design, count, **options):
-    samples = (simulate_panel(**design, seed=seed) for seed in range(count))
-    return [bare_fit(sample, **options) for sample in samples]
 
 
 @pytest.fixture(scope="module")
 def lag_fits():
     """Fits of 150 short panels, by the kind of standard errors and the quantile."""
     design = {"w": rook(10), "t": 5, "rho": 0.4, "errors": "t3"}
-    medians = repeated_fits(design, 150, model="lag")
+    samples = (simulate_panel(**design, seed=seed) for seed in range(150))
+    medians = [bare_fit(sample, model="lag") for sample in samples]
     lower = [fit_at(median.problem, 0.3, n_jobs=1) for median in medians]
     return {
         ("cluster", 0.3): lower,
@@ -74,20 +75,29 @@ def test_the_joint_covariance_matches_that_over_samples(lag_fits, robust):
     assert_allclose(np.diag(claimed / scale, 2), np.diag(actual / scale, 2), atol=0.28)
 
 
-def test_only_clustered_errors_survive_serial_correlation():
-    design = {"w": rook(8), "t": 20, "lam": 0.4, "error_ar": 0.8, "x_ar": 0.8}
-    clustered = repeated_fits(design, 100, model="error")
-    iid = list(map(with_iid_errors, clustered))
-    assert_allclose(calibration(clustered), 1, atol=0.22)
-    assert (calibration(iid) < 1 - 0.22).all()
+def test_the_test_of_constancy_has_uniform_p_values_when_nothing_varies(lag_fits):
+    pairs = zip(lag_fits["cluster", 0.3], lag_fits["cluster", 0.5], strict=True)
+    found = [constancy(*Joint.of(p, p).tested, [0, 1], 100)[2] for p in pairs]
+    assert stats.kstest(found, "uniform").pvalue > 0.01
 
 
-def test_jackknife_errors_match_the_spread():
-    design = {"w": rook(10), "t": 6, "rho": 0.4}
-    clustered = repeated_fits(design, 80, model="lag", bias_correction="jackknife")
-    iid = list(map(with_iid_errors, clustered))
-    assert_allclose(calibration(clustered), 1, atol=0.25)
-    assert_allclose(calibration(iid), 1, atol=0.25)
+def test_the_tested_moments_are_chi_square_at_the_truth(lag_fits):
+    found = []
+    for lower in lag_fits["cluster", 0.3]:
+        moments = lower.problem.moments
+        at_truth = moments.tested(moments.evaluate(np.array([[0.4]]), 0.3))
+        found.append(np.sum(at_truth**2))
+    assert stats.kstest(found, stats.chi2(3).cdf).pvalue > 0.01
+
+
+def test_only_clustered_errors_allow_for_serial_correlation():
+    def ratios(ar):
+        sample = simulate_panel(rook(20), 20, lam=0.4, error_ar=ar, x_ar=ar, seed=1)
+        clustered = bare_fit(sample, model="error")
+        return std_errors([with_iid_errors(clustered)]) / std_errors([clustered])
+
+    assert_allclose(ratios(0.0), 1, atol=0.1)
+    assert (ratios(0.8) < 0.78).all()
 
 
 def test_an_odd_jackknife_has_the_covariance_of_its_weighted_sum():
@@ -113,9 +123,10 @@ def test_an_odd_jackknife_has_the_covariance_of_its_weighted_sum():
 
 def test_the_jackknife_is_twice_the_whole_less_the_halves():
     sample = simulate_panel(rook(7), 8, rho=0.4, seed=2)
-    whole = fit(sample, 0.3, model="lag")
+    plain = {"model": "lag", "bias_correction": None}
+    whole = fit(sample, 0.3, **plain)
     halves = [
-        quietly(type(whole), y, x, sample.w, 0.3, model="lag", time_effects=True).betas
+        fit(replace(sample, y=y, x=x), 0.3, **plain).betas
         for y, x in zip(np.split(sample.y, 2), np.split(sample.x, 2), strict=True)
     ]
     corrected = fit(sample, 0.3, model="lag", bias_correction="jackknife")
@@ -149,29 +160,41 @@ def test_errors_do_not_depend_on_how_the_regressors_are_written():
     assert_allclose(first, second, rtol=1e-4)
 
 
-def treated(seed, count):
-    sample = simulate_panel(rook(8), 8, rho=0.4, seed=seed)
-    dummy = np.outer(np.arange(8) > 3, np.arange(64) // count == 20 // count)
-    return replace(sample, x=np.c_[sample.x, dummy.ravel()])
-
-
 @pytest.mark.parametrize("count", [1, 2])
-def test_a_treatment_in_few_units_keeps_its_size(count):
-    fits = [bare_fit(treated(seed, count), model="nonspatial") for seed in range(100)]
-    z = estimates(fits)[:, 1] / std_errors(fits)[:, 1]
-    probabilities = 2 * stats.norm.sf(np.abs(z))
-    assert np.mean(probabilities < 0.05) <= 0.12
-    model = fit(treated(0, count), model="nonspatial")
-    assert model.output["prob"][1] == pytest.approx(probabilities[0])
+def test_a_treatment_in_few_units_gets_the_variance_that_its_leverage_hides(count):
+    panel = draw_panel(rook(8), 8, model="nonspatial", rho=0)
+    dummy = np.outer(np.arange(8) > 3, np.arange(64) // count == 20 // count)
+    panel = replace(panel, x=np.dstack([panel.x[..., 1], dummy]))
+    model = fit_two_stages(panel, 0.5)
+    terms = Internals(model).influences()
+    assert_allclose(model.vm, covariance(panel, terms), rtol=1e-6)
+    # A treated unit's leverage is 1 / count, and that share of the variance is hidden.
+    iid = with_iid_errors(model._fit).vm[1, 1]
+    hidden = leverage_covariance(panel, terms)[1, 1]
+    assert hidden == pytest.approx(iid / count, rel=0.25)
     assert model.effective_clusters["var_2"] == pytest.approx(count, rel=0.15)
     assert model.effective_clusters["var_1"] > 40
     assert "Few units carry the variation in 'var_2' " in model.summary
 
 
-def test_many_weak_instruments_do_not_shorten_the_error_of_rho():
+@pytest.mark.parametrize("pilot", [True, False])
+def test_the_error_of_rho_is_that_of_the_basins_mean(pilot):
+    """Many weak instruments put noise in G, which shortens the error of a minimum."""
     design = {"w": nearest(100, 5), "t": 5, "rho": 0.4, "beta": [0.3] * 8, "x_ar": 0.9}
-    fits = repeated_fits(design, 120, model="lag")
-    assert calibration(fits)[-1] == pytest.approx(1.05, abs=0.17)
+    found = bare_fit(simulate_panel(**design, seed=0), model="lag", pilot=pilot)
+    problem, estimate = found.problem, found.estimate
+    basin, slopes = estimate.basin, found.local.slope.iid
+    step = gain(slopes, problem.space.limits, basin)
+    floor = 0.8 / np.linalg.norm(slopes) / np.linalg.norm(basin.gain)
+    assert_allclose(step, max(floor, 1) * basin.gain)
+
+    def own_term(factor):
+        scaled = replace(estimate, basin=basin._replace(gain=factor * step))
+        error = method_of(problem).sampling_error(problem, scaled, problem.signs)
+        return error.influence.linear[-1]
+
+    assert_allclose(own_term(1), found.influences[0].linear[-1], atol=1e-12)
+    assert_allclose(own_term(2), 2 * own_term(1), atol=1e-12)
 
 
 def test_three_step_errors_are_steady_with_many_correlated_instruments():

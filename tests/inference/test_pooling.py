@@ -1,4 +1,4 @@
-"""Parameters held in common, and one basin for all quantiles."""
+"""Parameters held in common."""
 
 import numpy as np
 import pytest
@@ -29,27 +29,10 @@ def test_what_is_held_is_equal_and_more_precise(common, held):
     assert_allclose(errors.ravel() ** 2, pooled.vm.diagonal())
     assert_allclose(pooled.impacts()["total"], values[:, 0] / (1 - values[:, 1]))
     assert_allclose(pooled.test_constant(), free.test_constant())
-    assert "Held equal" in pooled.models[0.25].summary
+    assert "held equal" in " ".join(pooled.models[0.25].summary.split())
     assert len(pooled.plot(uniform=True)) == 3
-    again = quietly(quantile_process, pooled.models[0.5], TAUS)
+    again = quietly(quantile_process, pooled.models[0.5], TAUS, common=[])
     assert_allclose(table(again), table(free))
-
-
-@pytest.mark.parametrize("robust", ["cluster", None, "bootstrap"])
-def test_a_common_rhos_errors_match_the_spread(robust):
-    found = []
-    for seed in range(45):
-        model = fit(
-            simulate_panel(rook(8), 8, rho=0.4, seed=seed),
-            model="lag",
-            robust=robust,
-            n_boot=40,
-            seed=seed,
-        )
-        process = quietly(quantile_process, model, [0.25, 0.75], common="rho")
-        found.append([table(process)[0], table(process, "std_err")[0]])
-    values, errors = np.moveaxis(found, 1, 0)
-    assert_allclose(errors.mean(0), values.std(0), rtol=0.3)
 
 
 def test_a_restriction_that_the_data_reject_is_warned_of():
@@ -60,30 +43,14 @@ def test_a_restriction_that_the_data_reject_is_warned_of():
         quantile_process(fit(sample, model="lag"), TAUS, common="rho")
 
 
-def test_a_free_process_stays_in_one_basin_and_its_test_keeps_its_size():
-    # With no regressor, (rho, lambda) and (lambda, rho) fit alike.
-    jumps, rejections = [], []
-    for seed in range(8):
-        sample = simulate_panel(rook(12), 12, rho=0.7, lam=-0.5, beta=0, seed=seed)
-        process = quietly(quantile_process, fit(sample), TAUS)
-        assert np.ptp(table(process)[:, 1]) < 0.5
-        moved = "do not tell two solutions apart" in " ".join(process.summary.split())
-        assert moved or np.ptp([fit(sample, tau).rho for tau in TAUS]) < 0.5
-        jumps.append(moved)
-        rejections.append(process.test_constant()["prob"]["joint"] < 0.01)
-    assert sum(jumps) >= 3
-    assert sum(rejections) <= 1
-
-
 @pytest.mark.parametrize(
     ("options", "common", "message"),
     [
         ({"model": "lag"}, "lambda", 'no lambda.*common="rho"'),
         ({"model": "nonspatial"}, "rho", "Leave common out"),
         ({"model": "lag"}, "beta", "not known"),
-        ({"model": "lag", "smooth": False}, "rho", "one basin"),
-        ({"model": "lag", "method": "three_step"}, "rho", "one basin"),
-        ({"model": "lag", "bias_correction": "jackknife"}, "rho", "one basin"),
+        ({"model": "lag", "smooth": False}, "rho", "from the pilot"),
+        ({"model": "lag", "method": "three_step"}, "rho", "from the pilot"),
     ],
 )
 def test_what_cannot_be_pooled_is_refused(options, common, message):

@@ -38,16 +38,23 @@ def test_the_columns_are_spregs_own_fits(cigar, capsys):
     assert len(comparison.output) == table.notna().sum().sum() / 2
 
 
-def test_unstandardised_weights_and_a_separate_m():
-    w, m = rook(15, "b"), nearest(225)
-    sample = simulate_panel(w, 10, lam=0.5, m=m, beta=1e6, seed=1)
-    assert fit(sample).compare().to_frame().loc[
-        "lambda", ("ML_ErrorFE", "coefficients")
-    ] == pytest.approx(0.5, abs=0.06)
-    sample = simulate_panel(w, 10, rho=0.2, seed=2)
-    assert fit(sample).compare().to_frame().loc[
-        "W_dep_var", ("ML_LagFE", "coefficients")
-    ] == pytest.approx(0.2, abs=0.02)
+@pytest.mark.parametrize(
+    ("model", "design", "tolerance"),
+    [
+        ("lag", {"rho": 0.2}, 1e-5),
+        ("error", {"lam": 0.5, "m": nearest(49)}, 1e-5),
+        # So close a fit leaves spreg's likelihood few digits.
+        ("error", {"lam": 0.5, "m": nearest(49), "beta": 1e6}, 0.06),
+    ],
+)
+def test_unstandardised_weights_and_a_separate_m(model, design, tolerance):
+    s = simulate_panel(rook(7, "b"), 6, seed=1, **design)
+    found = fit(s).compare().to_frame()[f"ML_{model.title()}FE", "coefficients"]
+    # In the error model, a part of x in y moves nothing but its own slope.
+    slope = design.get("beta", 0)
+    options = {"m": s.m, "model": model, "time_effects": True, "transform": False}
+    direct = ML_ComboFE(s.y - slope * s.x, s.x, s.w, **options)
+    assert_allclose(found.dropna() - [slope, 0], direct.betas.ravel(), atol=tolerance)
 
 
 def test_a_cross_section_meets_spregs_cross_sectional_classes(capsys):

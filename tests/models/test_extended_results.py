@@ -1,6 +1,7 @@
 """Results of fits with endogenous regressors, time lags, gaps or changing weights."""
 
 import pickle
+from itertools import product
 
 import maketables
 import numpy as np
@@ -58,8 +59,10 @@ def text(result):
     return " ".join(result.summary.split())
 
 
-@pytest.mark.parametrize("dynamic", ["y", "wy", "both"])
-@pytest.mark.parametrize("kind", ["sarar", "lag", "nonspatial"])
+@pytest.mark.parametrize(
+    ("dynamic", "kind"),
+    [("both", "sarar"), *product(["y", "wy", "both"], ["lag", "nonspatial"])],
+)
 def test_the_long_run_is_the_dense_formula_with_delta_method_errors(dynamic, kind):
     data = frame(gamma=0.4, delta=0.1)
     model = fitted(data, dynamic=dynamic, model=kind, slx_lags=1)

@@ -65,8 +65,9 @@ def test_the_models_can_be_first_read_after_pickling():
     assert copy.models[0.75].summary == fit(SAMPLE, 0.75, model="lag").summary
 
 
-def test_the_constancy_test_is_the_wald_test():
-    model = fit(SAMPLE, model="lag", method="three_step")
+@pytest.mark.parametrize("method", ["score", "three_step"])
+def test_the_constancy_test_is_the_wald_test(method):
+    model = fit(SAMPLE, model="lag", method=method)
     process = quietly(quantile_process, model, TAUS)
     contrasts = np.kron([[1, -1, 0], [1, 0, -1]], np.eye(2))
     tests = process.test_constant()
@@ -77,18 +78,6 @@ def test_the_constancy_test_is_the_wald_test():
         df = len(r)
         hotelling = stats.f.sf(wald / 63 * (64 - df) / df, df, 64 - df)
         assert_allclose(tests.loc[name], [wald, df, hotelling])
-
-
-def test_its_p_values_are_uniform_when_nothing_varies():
-    w = rook(10)
-    models = (
-        fit(simulate_panel(w, 8, rho=0.4, seed=s), model="lag") for s in range(60)
-    )
-    tests = [quietly(quantile_process, m, TAUS).test_constant() for m in models]
-    assert (
-        stats.kstest([test.loc["joint", "prob"] for test in tests], "uniform").pvalue
-        > 0.01
-    )
 
 
 def test_it_finds_the_one_coefficient_that_varies():

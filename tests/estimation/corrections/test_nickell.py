@@ -5,8 +5,10 @@ from scipy import stats
 from scipy.signal import lfilter
 
 from spreg_qr import Panel_IVQR_FE, ShortPanelWarning, simulate_panel
+from spreg_qr.estimation.corrections.nickell import Nickell
 from tests.cases import Internals, draw_panel, fit_panel
 from tests.dense import corrected_fit, statistics
+from tests.sampling import bare_fit, estimates, std_errors
 from tests.support import dense, fit, nearest, quietly, rook
 
 
@@ -20,6 +22,7 @@ def test_kappa_is_the_dense_sum_of_traces(w, tolerance, time_effects):
         model="lag",
         dynamic="both",
         time_effects=time_effects,
+        search="coarse",
     )
     problem, matrix, t = model._fit.problem, dense(w), 6
     n, (rho, gamma, delta) = len(matrix), (0.4, 0.6, -0.2)
@@ -29,7 +32,8 @@ def test_kappa_is_the_dense_sum_of_traces(w, tolerance, time_effects):
     total = (np.eye(n) - time_effects / n) @ total / ((n - time_effects) * t * (t - 1))
     expected = [np.trace(total @ np.linalg.matrix_power(matrix, p)) for p in range(3)]
     betas = np.linalg.solve(problem.design.to_beta, [1, gamma, delta])
-    kappa = problem.moments.nickell.factors(np.array([rho]), betas[None])[0][0, :, 0]
+    (nickell,) = (c for c in problem.moments.corrections if isinstance(c, Nickell))
+    kappa = nickell._factors(np.array([rho]), betas[None])[0][0, :, 0]
     found = np.linalg.lstsq(problem.design.time_lags, kappa)[0]
     assert_allclose(found, expected, atol=tolerance)
 
@@ -121,17 +125,10 @@ def test_none_leaves_the_bias_in_and_says_so():
 
 
 def test_errors_match_the_spread():
-    models = [
-        fit(
-            simulate_panel(rook(12), 7, gamma=0.6, seed=s),
-            model="nonspatial",
-            dynamic="y",
-            spat_impacts=None,
-        )
-        for s in range(70)
-    ]
-    spread = np.std([model.betas.ravel() for model in models], axis=0)
-    assert_allclose(np.median([m.std_err for m in models], axis=0), spread, rtol=0.2)
+    samples = (simulate_panel(rook(12), 7, gamma=0.6, seed=s) for s in range(70))
+    fits = [bare_fit(sample, model="nonspatial", dynamic="y") for sample in samples]
+    spread = estimates(fits).std(axis=0)
+    assert_allclose(np.median(std_errors(fits), axis=0), spread, rtol=0.2)
 
 
 @pytest.mark.parametrize(("gamma", "noted"), [(0.8, True), (0.0, False)])

@@ -12,6 +12,8 @@ from spreg_qr import (
     quantile_process,
     simulate_panel,
 )
+from spreg_qr.inference.confidence_set import ConfidenceSet
+from tests.sampling import bare_fit, estimates, std_errors
 from tests.support import dummies, fit, quietly, reference, rook
 
 
@@ -77,12 +79,10 @@ def test_two_regressors_are_recovered_where_the_plain_fit_is_biased(model, optio
 
 def test_errors_match_the_spread():
     design = {"w": rook(10), "t": 6, "beta_yend": 1, "lam": 0.5, "strength": 0.6}
-    models = [
-        instrumented(simulate_panel(**design, seed=s), model="error", spat_impacts=None)
-        for s in range(60)
-    ]
-    spread = np.std([model.betas.ravel() for model in models], axis=0)
-    assert_allclose(np.median([m.std_err for m in models], axis=0), spread, rtol=0.25)
+    samples = (simulate_panel(**design, seed=seed) for seed in range(60))
+    fits = [bare_fit(s, model="error", yend=s.yend, q=s.q) for s in samples]
+    spread = estimates(fits).std(axis=0)
+    assert_allclose(np.median(std_errors(fits), axis=0), spread, rtol=0.25)
 
 
 def test_the_first_stage_f_is_the_clustered_wald_test_of_q():
@@ -114,25 +114,15 @@ def test_instruments_that_move_two_regressors_only_together_are_weak():
 
 
 def test_the_set_keeps_its_level_with_a_useless_instrument():
-    design = {
-        "w": rook(7),
-        "t": 5,
-        "beta_yend": 1,
-        "strength": 0.01,
-        "endogeneity": 0.95,
-    }
-    models = [
-        instrumented(
-            simulate_panel(**design, seed=s), model="nonspatial", spat_impacts=None
-        )
-        for s in range(100)
-    ]
-    assert (
-        0.82
-        <= np.mean([m.confidence_set(0.9).contains(alpha=1) for m in models])
-        <= 0.97
-    )
-    assert sum(m.confidence_set(0.9).reaches_edge for m in models[:10]) >= 6
+    design = {"beta_yend": 1, "strength": 0.01, "endogeneity": 0.95}
+    w, sets = rook(7), []
+    for seed in range(100):
+        s = simulate_panel(w, 5, **design, seed=seed)
+        found = bare_fit(s, model="nonspatial", yend=s.yend, q=s.q)
+        wald = found.coefficients.beta[1], found.vm[1, 1] ** 0.5
+        sets.append(ConfidenceSet(found.problem, 0.5, 0.9, wald))
+    assert 0.82 <= np.mean([region.contains(alpha=1) for region in sets]) <= 0.97
+    assert sum(region.reaches_edge for region in sets[:10]) >= 6
 
 
 @pytest.mark.parametrize("model", ["nonspatial", "lag"])

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 from spreg_qr import Panel_IVQR_FE, simulate_panel
 from tests.support import check_loss, dummies, fit, highs, nearest, quietly, rook
@@ -10,19 +11,25 @@ def text(model):
 
 
 @pytest.mark.parametrize(
-    ("rho", "lam", "verdict", "robust"),
-    [
-        *((0, 0, "nonspatial", robust) for robust in ("cluster", None)),
-        *((0.3, 0, "lag", robust) for robust in ("cluster", None)),
-        *((0, 0.3, "error", robust) for robust in ("cluster", None)),
-        (0.3, 0.4, "sarar", "cluster"),
-    ],
+    ("rho", "lam", "verdict"),
+    [(0, 0, "nonspatial"), (0.3, 0, "lag"), (0, 0.3, "error"), (0.3, 0.4, "sarar")],
 )
-def test_the_tests_mostly_choose_the_true_model(rho, lam, verdict, robust):
+def test_the_tests_mostly_choose_the_true_model(rho, lam, verdict):
     w = nearest(150)
     samples = (simulate_panel(w, 8, rho=rho, lam=lam, seed=seed) for seed in range(15))
-    fits = (fit(s, 0.35, model="nonspatial", robust=robust) for s in samples)
+    fits = (fit(s, 0.35, model="nonspatial") for s in samples)
     assert sum(f'model="{verdict}".' in text(model) for model in fits) >= 11
+
+
+def test_under_identical_errors_clustering_hardly_changes_the_tests():
+    sample = simulate_panel(nearest(900), 6, rho=0.05, lam=0.05, seed=1)
+    clustered, iid = (
+        fit(sample, 0.35, model="nonspatial", robust=robust).specification_tests()
+        for robust in ("cluster", None)
+    )
+    roots = np.sqrt([iid["statistic"], clustered["statistic"]])
+    assert roots.max() > 3
+    assert_allclose(*roots, rtol=0.1, atol=0.2)
 
 
 def test_the_joint_statistic_is_the_sum_of_a_plain_and_a_robust_one():
