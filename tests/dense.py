@@ -283,7 +283,8 @@ def corrected_fit(panel, tau, order, rho=0.0, lam=0.0):
     x = within(panel, filtered(panel, panel.regressors, lam), lam)
     units, k = panel.unit[panel.used], x.shape[1]
     periods = effects(panel, lam)[panel.used, panel.n :]
-    periods = linalg.orth(residual(periods, indicators(units).T))
+    if periods.size:
+        periods = linalg.orth(residual(periods, indicators(units).T))
     design = np.hstack([x, periods * np.sqrt(len(y))])
     expected_product = normal_sums(panel, tau, order)[0]
     inverse = np.linalg.inv(design.T @ design)

@@ -91,7 +91,9 @@ def test_the_tutorial_on_choosing_a_model(tutorial):
     assert coefficients(tutorial.durbin)["W_log_price"] > 0
     assert rejected(tutorial.durbin.specification_tests()) == set()
     dynamic = tutorial.fit(model="nonspatial", slx_lags=1, dynamic="y")
-    assert rejected(dynamic.specification_tests()) == {*plain, "Lag, robust to error"}
+    tests = dynamic.specification_tests()
+    assert rejected(tests) == plain
+    assert tests["prob"]["Lag, robust to error"] < tests["prob"]["Error, robust to lag"]
 
 
 def test_the_tutorial_on_dynamics(tutorial):
@@ -99,31 +101,32 @@ def test_the_tutorial_on_dynamics(tutorial):
     short, long = (model.impacts(horizon=h).loc["log_price"] for h in ("short", "long"))
     assert round(b["log_sales(t-1)"], 2) == 0.87
     assert "autocorrelated" not in model.summary
-    assert model.rho < min(tutorial.durbin.rho / 2, 1.96 * model.std_err[-1])
+    assert model.rho < tutorial.durbin.rho / 2
+    assert 0.01 < model.output["prob"].iloc[-1] < 0.05
     assert (round(short["direct"], 2), round(long["direct"], 1)) == (-0.16, -1.2)
     divisor = 1 - b["log_sales(t-1)"] - model.rho
     assert_allclose(long["total"], (b["log_price"] + b["W_log_price"]) / divisor)
 
 
 def test_the_tutorial_on_quantiles(tutorial):
-    process, pooled = tutorial.process, tutorial.pooled
-    assert set(process.diagnostics["flags"]) == {"", "second solution", "not stable"}
-    assert rejected(process.test_constant()) == {"log_price", "log_sales(t-1)"}
+    process = tutorial.process
+    assert set(process.diagnostics["flags"]) == {""}
+    varying = {"log_price", "log_sales(t-1)", "W_log_sales"}
+    assert rejected(process.test_constant()) == varying
     assert process.test_constant().loc["joint", "prob"] < 0.1
-    assert set(pooled.diagnostics["flags"]) == {""}
-    low, median = (coefficients(pooled.models[tau])["log_price"] for tau in (0.1, 0.5))
+    low, median = (coefficients(process.models[tau])["log_price"] for tau in (0.1, 0.5))
     assert low < 2 * median < 0
     price = tutorial.impacts.output.query("var_names == 'log_price' and prob < 0.05")
     signs = np.sign(price.set_index(["impact", "tau"])["coefficients"])
     assert signs["direct"].to_dict() == dict.fromkeys(tutorial.taus, -1)
-    assert signs["indirect"].to_dict() == {0.5: 1, 0.75: 1, 0.9: 1}
-    assert signs["total"].to_dict() == {0.1: -1, 0.25: -1}
+    assert signs["indirect"].to_dict() == {0.25: 1, 0.5: 1, 0.75: 1, 0.9: 1}
+    assert signs["total"].to_dict() == {0.1: -1}
 
 
 def test_the_tutorial_on_its_map(tutorial):
     response, borders = tutorial.response[0.5], tutorial.cigar.w.neighbors
     neighbours = borders["Missouri"]
-    assert round(response["Missouri"], 1) == -1.6
+    assert round(response["Missouri"], 1) == -1.5
     assert (response[neighbours] > 0.1).sum() == len(neighbours) == 8
     assert response.idxmax() == "Kansas"
     assert min(neighbours, key=lambda state: len(borders[state])) == "Kansas"

@@ -46,14 +46,11 @@ class FittedValues:
     nu: Array
     psi: Array
     systematic: Array
-    """X beta + nu + psi."""
-
-
-def filtered_remainder(panel: Panel, found: Coefficients) -> Array:
-    """Return F (y - rho W y - X beta): the effects and e together."""
-    rest = panel.y - np.tensordot(found.beta, panel.x, 1)
-    rest -= (found.rho or 0.0) * panel.w.lag(panel.y)
-    return rest - (found.lam or 0.0) * panel.m.lag(rest)
+    """X beta and all the effects."""
+    by_region: Array | float
+    """T x N: each region's period effects, less psi."""
+    slopes: Array
+    """r x N: the units' own, on the trends and factors."""
 
 
 def fitted_values(panel: Panel, found: Coefficients, e: Array) -> FittedValues:
@@ -65,30 +62,39 @@ def fitted_values(panel: Panel, found: Coefficients, e: Array) -> FittedValues:
     xb = np.tensordot(found.beta, panel.x, 1)
     rest = panel.y - xb - (found.rho or 0.0) * panel.w.lag(panel.y)
     # First the least-squares effects, then what the fit added after the filter.
-    nu, psi = effects.before_filter.fit(rest, np.ones(panel.n_units))
-    u = effects.before_filter.zero_unused(rest - nu - psi[:, None])
+    before = effects.before_filter
+    nu, psi = before.fit(rest, np.ones(panel.n_units))
+    by_region, slopes = before.other_terms(rest)
+    u = before.within(rest)
     added, loading = u - lam * panel.m.lag(u) - e, panel.loadings(np.array(lam))
     units, periods = effects.fit(added, loading)
+    more_by_region, more_slopes = effects.other_terms(added)
     # Anything else is the three-step regression's term in its instruments.
-    other = effects.within(added, loading)
+    other = effects.unscale(effects.within(effects.scale(added), loading))
 
     mean = Weights(panel.m.matrix, panel.m.radius, panel.m.row_sums)
-    unfiltered = solve_spatial(mean, lam, np.vstack([units, other]))
-    nu = nu + unfiltered[0]
-    psi = psi + periods * loading.mean() / (1 - lam * mean.row_sums.mean())
+    unfiltered = solve_spatial(mean, lam, np.vstack([units, more_slopes, other]))
+    more_nu, more_slopes, other = np.split(unfiltered, [1, 1 + effects.n_series])
+    nu, slopes = nu + more_nu[0], slopes + more_slopes
+    filtered_one = 1 - lam * float(mean.row_sums.mean())
+    if effects.n_regions > 1:
+        by_region = by_region + more_by_region / filtered_one
+    psi = psi + periods * loading.mean() / filtered_one
     if effects.time:
         psi[~panel.complete.any(1)] = np.nan
     if effects.unit:
-        level = np.nanmean(psi)
+        level = float(np.nanmean(psi))
         nu, psi = np.where(panel.complete.any(0), nu + level, np.nan), psi - level
 
-    total = nu + psi[:, None]
+    total = nu + psi[:, None] + by_region + effects.along_series(slopes)
     # x is known where the unit was observed, but its lags may not be.
     known = panel.complete if panel.time_lags or panel.slx_lags else panel.is_observed
     return FittedValues(
         e=np.where(panel.mask, e, np.nan),
-        u=np.where(panel.complete, rest - total - unfiltered[1:], np.nan),
+        u=np.where(panel.complete, rest - total - other, np.nan),
         nu=nu,
         psi=psi,
         systematic=np.where(known, xb + total, np.nan),
+        by_region=by_region,
+        slopes=slopes,
     )

@@ -55,6 +55,9 @@ class Influence:
             quadratic=matrix @ self.quadratic,
             smoothing_step=matrix @ self.smoothing_step,
             wide_step=matrix @ self.wide_step,
+            on_neighbours=None
+            if self.on_neighbours is None
+            else matrix @ self.on_neighbours,
         )
 
     @property
@@ -92,7 +95,7 @@ def slope_jacobian(problem: Problem, estimate: Estimate) -> SlopeJacobian:
         rho=np.array([estimate.rho or 0.0]),
         betas=np.linalg.solve(problem.design.to_beta, estimate.beta)[None],
         residuals=panel.effects.within(
-            estimate.residuals, panel.loadings(np.array(lam))
+            panel.effects.scale(estimate.residuals), panel.loadings(np.array(lam))
         ),
         scores=estimate.scores,
     )
@@ -129,7 +132,7 @@ def moment_influence(
         profiled = rest - rest @ jacobian @ beta
     else:
         profiled = moments.instruments.profiled(maps, gram, jacobian[None])[0]
-    profiled, split = profiled / np.sqrt(v), k + moments.n_linear
+    profiled, split = profiled / np.sqrt(v * panel.design_effect), k + moments.n_linear
     linear, quadratic = outer[:, :split], outer[:, split:]
     rows = np.tensordot(linear @ np.vstack([beta, profiled]), columns, 1)
     zero = np.zeros(len(outer))

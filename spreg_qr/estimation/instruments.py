@@ -167,7 +167,8 @@ def _assemble(panel: Panel, candidates: list[_Column], dropped: list[str]) -> De
     free = k - len(endogenous)
     exogenous = _Span(panel, columns[:free] + candidates)
     regressors = _Span(panel, columns) if endogenous else exogenous
-    if lost := [c.name for j, c in enumerate(columns) if j not in regressors.kept]:
+    lost = [c.name for j, c in enumerate(columns) if j not in regressors.kept]
+    if lost:
         periods = panel.labels.periods
         raise ValueError(
             f"Over periods {periods[0]} to {periods[-1]}, which a time-lagged "
@@ -217,6 +218,6 @@ class _Span:
         powers = [[columns[j].power == p for p in range(LAG_POWERS)] for j in self.kept]
         self.time_lags = self.inverse.T @ np.reshape(powers, (-1, LAG_POWERS))
         self.unfiltered = self.basis
-        if not panel.effects.is_balanced:
+        if panel.effects.before_filter is not panel.effects:
             wider = panel.effects.before_filter.within(raw[self.kept])
             self.unfiltered = np.tensordot(self.inverse.T, wider, 1)

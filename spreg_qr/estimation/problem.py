@@ -55,6 +55,10 @@ class Problem:
         n_draws = settings.n_boot if settings.robust == "bootstrap" else 0
         return self.panel.dependence.signs(n_draws, settings.seed)
 
+    def unstretched(self, points: Array) -> Array:
+        """Return where the moments vanish, if these are the true rho and lambda."""
+        return points
+
     def label(self, tau: float) -> str | None:
         """Return the label of a search's progress count, unless that is turned off."""
         return f"Search, tau={tau:g}" if self.settings.progress else None

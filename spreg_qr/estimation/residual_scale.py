@@ -11,7 +11,8 @@ _HEAVY_TAILS = 4.0
 
 def interpolated_share(panel: Panel) -> float:
     """Return the share of residuals that the coefficients and effects use up."""
-    free = panel.free_periods * panel.free_units
+    # The units' own slopes are fitted by least squares, which leaves no zeros.
+    free = (panel.free_periods + panel.effects.n_series) * panel.free_units
     return 1 - (free - len(panel.x)) / panel.n_observations
 
 

@@ -59,7 +59,9 @@ def _differences(problem: Problem, estimate: Estimate, columns: Array) -> Array:
         squares = column.ravel() ** 2
         count = np.clip(3 * squares.sum() ** 2 / (squares @ squares), 10, len(squares))
         step = 2 * count ** (1 / 6) * scale / np.sqrt(squares.sum())
-        moved = estimate.residuals + np.multiply.outer([step, -step], column)
+        moved = estimate.residuals + np.multiply.outer(
+            [step, -step], panel.effects.unscale(column)
+        )
         a = moments.rescore(moved, lam, law, scale)
         slope[:] = (a[0] - a[1]) / (2 * step)
     return slopes

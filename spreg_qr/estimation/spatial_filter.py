@@ -28,8 +28,8 @@ def _gather(scores: Array, lam: Array, first: int, out: Array) -> None:
 class FilteredColumns:
     """Columns of the form ``plain - lambda * lagged``, each T x N.
 
-    With unit effects, ``plain`` must have no unit means. In an unbalanced panel
-    both must be free of all the effects. A model without lambda passes ``plain`` twice.
+    With unit effects, ``plain`` must have no unit means. Where the effects allow it,
+    both must be free of all of them. A model without lambda passes ``plain`` twice.
     """
 
     def __init__(self, panel: Panel, plain: Array, lagged: Array) -> None:
@@ -74,6 +74,8 @@ class FilteredColumns:
 
     def gram(self, lam: Array) -> Array:
         """Return the columns' cross products, the effects partialled out."""
+        if not self._has_period_effects:
+            return quadratic_in(lam, self._grams)
         means, norms = self.period_effects(lam), quadratic_in(lam, self._norms)
         return quadratic_in(lam, self._grams) - means @ means.mT * norms
 
@@ -117,14 +119,19 @@ class FilteredColumns:
         """
         flat = scores.reshape(len(scores), -1)
         sums = [flat @ part.reshape(len(part), flat.shape[1]).T for part in self.parts]
-        by_period = (scores @ self._panel.loadings(lam)[..., None]).mT
-        explained = np.vecdot(self.period_effects(lam), by_period)
-        return sums[0] - lam[:, None] * sums[-1] - explained
+        products = sums[0] - lam[:, None] * sums[-1]
+        if self._has_period_effects:
+            by_period = self._panel.effects.period_sums(
+                scores, self._panel.loadings(lam)
+            )
+            products -= np.vecdot(self.period_effects(lam), by_period[:, None])
+        return products
 
     def period_effects(self, lam: Array) -> Array:
         """Return each column's least-squares period effects: B x columns x T."""
         if not self._has_period_effects:
-            return np.zeros((len(lam), *self.plain.shape[:2]))
+            count = self._panel.n_periods * self._panel.effects.n_regions
+            return np.broadcast_to(0.0, (len(lam), len(self.plain), count))
         return quadratic_in(lam, self._on_loading) / quadratic_in(lam, self._norms)
 
 
@@ -149,7 +156,7 @@ def quadratic_in(lam: Array, coefficients: Array) -> Array:
 def filter_pair(panel: Panel, columns: Array) -> tuple[Array, Array]:
     """Return columns that have no effects in them, and M times them.
 
-    In an unbalanced panel both are then cut to the equations used.
+    Both are then cut to the equations used, and scaled by any weights.
     """
     effects = panel.effects
     return effects.after_filter(columns), effects.after_filter(panel.m.lag(columns))

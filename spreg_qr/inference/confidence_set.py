@@ -230,7 +230,7 @@ class ConfidenceSet(ShownAsText):
         settings = self._problem.settings
         with one_blas_thread():
             found = self._problem.moments.evaluate(
-                points, self._tau, n_jobs=settings.n_jobs
+                self._problem.unstretched(points), self._tau, n_jobs=settings.n_jobs
             )
         return self._problem.moments.tested(found)
 

@@ -110,7 +110,7 @@ class CoefficientTest:
     ) -> list[tuple[float, float]]:
         """Return the values not rejected; ``centre`` and ``error`` place a grid."""
         panel = self._problem.panel
-        sizes = np.abs(panel.effects.within(np.stack([panel.y, self._regressor])))
+        sizes = np.abs(panel.effects.prepare(np.stack([panel.y, self._regressor])))
         natural = float(sizes[0].sum() / sizes[1].sum())
         steps = min(error, natural) * _STEPS
         far = max(_FAR * natural, 2 * steps[-1])

@@ -9,10 +9,11 @@ import numpy as np
 from spreg_qr._stored import renamed
 from spreg_qr._types import Array
 from spreg_qr.estimation.corrections.jackknife import Part, combine, estimate_parts
-from spreg_qr.estimation.fitted import Coefficients, filtered_remainder
+from spreg_qr.estimation.fitted import Coefficients
 from spreg_qr.estimation.influence import Influence
 from spreg_qr.estimation.legacy.bootstrap import residual_bootstrap
 from spreg_qr.estimation.methods.choice import method_of
+from spreg_qr.estimation.moments.roots import RootFinder
 from spreg_qr.estimation.problem import Estimate, Problem
 from spreg_qr.estimation.slopes import Linearisation
 from spreg_qr.estimation.two_stage.problem import TwoStageProblem
@@ -23,7 +24,7 @@ from spreg_qr.inference.covariance import (
     roughness_covariance,
 )
 from spreg_qr.panel.data import Panel
-from spreg_qr.solver.regression import solve
+from spreg_qr.solver.regression import TIGHT
 
 _EXACT = 1e-12
 
@@ -61,6 +62,10 @@ class Fit:
 
 def fit_at(problem: Problem, tau: float, n_jobs: int) -> Fit:
     """Estimate the model at one quantile."""
+    # A search would not land on rho = 0 exactly, so that point is checked first.
+    panel = problem.panel
+    y, x = panel.effects.prepare(panel.y), problem.design.basis[: len(panel.x)]
+    _refuse_exact_fit(panel, y - np.tensordot(np.tensordot(x, y, 2), x, 1))
     return complete(estimate_parts(problem, tau, n_jobs), n_jobs)
 
 
@@ -88,10 +93,7 @@ def complete(parts: list[Part], n_jobs: int = 1) -> Fit:
     found, e, method = combine(parts), whole.residuals, method_of(problem)
     _refuse_exact_fit(panel, e)
     if len(parts) > 1:
-        remainder = filtered_remainder(panel, found)[None]
-        loading = panel.loadings(np.array([found.lam or 0.0]))
-        nothing = np.zeros((1, 0, *panel.y.shape))
-        e = solve(remainder, nothing, tau, panel.effects, loading).residuals[0]
+        e = _residuals_at(problem, found, tau)
 
     signs = problem.signs
     draws = np.tile(found.vector, (len(signs), 1))
@@ -103,7 +105,8 @@ def complete(parts: list[Part], n_jobs: int = 1) -> Fit:
             problem, whole, found, e, method.linearise(problem, whole), [], draws
         )
     errors = [
-        method.sampling_error(part.problem, part.estimate, signs) for part in parts
+        part.error or method.sampling_error(part.problem, part.estimate, signs)
+        for part in parts
     ]
     influences = []
     for part, error in zip(parts, errors, strict=True):
@@ -114,8 +117,17 @@ def complete(parts: list[Part], n_jobs: int = 1) -> Fit:
     )
 
 
+def _residuals_at(problem: Problem, found: Coefficients, tau: float) -> Array:
+    """Fit only the effects, with the coefficients held."""
+    equations, law = problem.moments.equations, problem.moments.law(tau)
+    rho, lam = np.array([[found.rho or 0.0], [found.lam or 0.0]])
+    betas = np.linalg.solve(problem.design.to_beta, found.beta)[None]
+    rest = equations.without_slopes(rho, lam, betas)
+    return RootFinder(equations, law, TIGHT).fit_effects(rest, lam).residuals[0]
+
+
 def _refuse_exact_fit(panel: Panel, e: Array) -> None:
-    if np.abs(e).sum() <= _EXACT * np.abs(panel.effects.within(panel.y)).sum():
+    if np.abs(e).sum() <= _EXACT * np.abs(panel.effects.prepare(panel.y)).sum():
         raise ValueError(
             f"The regressors and the effects fit {panel.labels.y} exactly, so there "
             "are no quantiles to estimate. Remove any regressor computed from it."

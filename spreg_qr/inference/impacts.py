@@ -60,7 +60,8 @@ def panel_impacts(
 
 def _with_known_derivatives(panel: Panel) -> tuple[Term, ...]:
     """Give a cell that was not observed its unit's mean derivative."""
-    if (observed := panel.observed) is None:
+    observed = panel.observed
+    if (observed) is None:
         return panel.terms
 
     def fill(derivative: Array) -> Array:
@@ -120,9 +121,11 @@ def shared_variable_note(terms: tuple[Term, ...]) -> str:
         f"Several terms contain {listing(averaged, 12)}, so the row of one term is not "
         "the effect of such a variable."
     )
-    if rows := [ALL_TERMS.format(name) for name in averaged if averaged[name]]:
+    rows = [ALL_TERMS.format(name) for name in averaged if averaged[name]]
+    if rows:
         note += f" Read {listing(rows, 12)} instead."
-    if others := [name for name in averaged if not averaged[name]]:
+    others = [name for name in averaged if not averaged[name]]
+    if others:
         note += f" For {listing(others, 12)}, compare predict() at two values."
     return note
 

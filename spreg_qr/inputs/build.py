@@ -15,8 +15,10 @@ from spreg_qr.inputs.design.endogenous import check_instruments
 from spreg_qr.inputs.design.rank import check_rank
 from spreg_qr.inputs.design.regressors import build_regressors, find_durbin_cells
 from spreg_qr.inputs.design.time_lags import describe_own_lags, make_time_lags
+from spreg_qr.inputs.effects.dummies import describe_period_dummies
+from spreg_qr.inputs.effects.extend import extend_effects
 from spreg_qr.inputs.extremes import check_extremes
-from spreg_qr.inputs.labels.clusters import number_clusters
+from spreg_qr.inputs.labels.clusters import Clusters, number_clusters, read_clusters
 from spreg_qr.inputs.labels.ids import ATTACH_IDS, is_bare
 from spreg_qr.inputs.limits import check_product
 from spreg_qr.inputs.messages import listing, show
@@ -67,6 +69,12 @@ def build_panel(
     else:
         variables = read_arrays(y, x, source.ids, request, policy)
 
+    clusters = None
+    if request.cluster is not None:
+        given = variables.rows.find(request.cluster, "cluster")
+        clusters = read_clusters(given, variables.rows)
+        variables = replace(variables, notes=(*variables.notes, *clusters.notes))
+
     # Until the panel is made, everything runs over all periods of the data.
     each_w = each_m = weights_by_period(source, variables, policy)
     if request.m is not None and request.m is not w:
@@ -91,6 +99,7 @@ def build_panel(
         *describe_row_order(variables, whole),
         *describe_own_lags(variables, each_w, policy.dynamic),
         *few,
+        *describe_period_dummies(variables),
     ]
     notes = [*variables.notes, *variables.timeline.notes, *warned]
     if policy.dynamic:
@@ -113,15 +122,16 @@ def build_panel(
         m=error,
         effects=effects,
         terms=regressors.terms,
-        labels=_make_labels(variables, request, error is lag),
+        labels=_make_labels(variables, request, error is lag, clusters),
         order_problem=variables.timeline.order_problem,
         gap_problem=variables.timeline.gap_problem or _describe_gap(variables, periods),
         notes=(*notes, *regressors.notes),
         model_spec=variables.model_spec,
-        clusters=_number_clusters(variables, equations),
+        clusters=_number_clusters(clusters, variables, equations),
         by_id=variables.by_id,
     )
     panel = _restrict(panel, equations, present)
+    panel = extend_effects(panel, variables, request, periods)
     # Before the rank is checked, since dropped units may be why it falls short.
     for text in warned:
         warn(text, DataWarning)
@@ -156,7 +166,9 @@ def _join(
     return lag, error
 
 
-def _make_labels(variables: Variables, request: Request, is_one: bool) -> Labels:
+def _make_labels(
+    variables: Variables, request: Request, is_one: bool, clusters: Clusters | None
+) -> Labels:
     name_w = read_title(request.name_w, "name_w")
     shares_name = is_one and request.name_m is None
     return Labels(
@@ -167,7 +179,7 @@ def _make_labels(variables: Variables, request: Request, is_one: bool) -> Labels
         dataset=read_title(request.name_ds, "name_ds"),
         units=variables.units,
         periods=variables.timeline.periods,
-        cluster=variables.clusters.name if variables.clusters else None,
+        cluster=clusters.name if clusters else None,
     )
 
 
@@ -181,17 +193,20 @@ def _describe_gap(variables: Variables, periods: Indices) -> str | None:
     )
 
 
-def _number_clusters(variables: Variables, equations: Equations) -> Indices | None:
-    if variables.clusters is None:
+def _number_clusters(
+    clusters: Clusters | None, variables: Variables, equations: Equations
+) -> Indices | None:
+    if clusters is None:
         return None
-    codes = variables.clusters.codes
+    codes = clusters.codes
     codes = codes if variables.kept is None else codes[variables.kept]
     return number_clusters(codes, variables.units, equations.used.sum(axis=0) > 0)
 
 
 def _restrict(panel: Panel, equations: Equations, present: Mask | None) -> Panel:
     """Keep the periods that have equations, mark their cells, and freeze the arrays."""
-    if len(periods := equations.periods) < panel.n_periods:
+    periods = equations.periods
+    if len(periods) < panel.n_periods:
         panel, equations = (
             panel.select_periods(periods),
             equations.select_periods(periods),

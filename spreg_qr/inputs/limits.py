@@ -24,7 +24,11 @@ def check_size(n_units: int, n_periods: int, n_columns: int) -> None:
     ``n_columns`` counts regressors, their spatial lags and instruments.
     """
     n, t, k = int(n_units), int(n_periods), int(n_columns)
-    fewer_columns = "Use fewer regressors, category levels, spatial lags or instruments"
+    fewer_columns = (
+        "Absorb dummies for region and period with time_effects_by=, and units' trends "
+        "with trends=. Use fewer regressors, category levels, spatial lags or "
+        "instruments"
+    )
     fewer_rows = "Aggregate or subset the units or periods"
     limits = (
         ("the number of units", n, MAX_UNITS, "Aggregate or subset the units"),
@@ -47,6 +51,17 @@ def check_unbalanced_periods(n_periods: int) -> None:
             f"The panel is past the size limit: it is unbalanced, with {n_periods:,} "
             f"period effects, and at most {MAX_UNBALANCED_PERIODS:,} are accepted. "
             "Aggregate or subset the periods, or pass time_effects=False."
+        )
+
+
+def check_regions(n_units: int, n_layouts: int, n_regions: int) -> None:
+    """The regions' dummies are held once, or with gaps once for each period."""
+    size = n_units * n_layouts * n_regions
+    if size > MAX_VALUES // 4:
+        raise ValueError(
+            f"The panel is past the size limit: the dummies of {n_regions:,} regions "
+            f"take {size:,} values, and at most {MAX_VALUES // 4:,} are accepted. Use "
+            "larger regions, or fewer units."
         )
 
 

@@ -45,7 +45,8 @@ def to_float(column: pd.Series, name: Hashable, cure: str = "") -> Array:
             f"{show(name)} has dtype {column.dtype}, but must hold real numbers. "
             "Convert it (a date to its year, say) or leave it out."
         )
-    if (plain := _read_plain(column)) is not None:
+    plain = _read_plain(column)
+    if (plain) is not None:
         return plain
     codes, text = _distinct_text(column)
     text = text.replace({"true": "1", "false": "0"})

@@ -18,6 +18,7 @@ from spreg_qr.inputs.arguments import (
 )
 from spreg_qr.inputs.design.regressors import find_regressor
 from spreg_qr.panel.data import Panel
+from spreg_qr.panel.extended_effects import ExtendedEffects
 from spreg_qr.panel.settings import (
     SPATIAL_PARAMETERS,
     Accepts,
@@ -110,6 +111,8 @@ def read_settings(
 def check_against_panel(settings: Settings, accepts: Accepts, panel: Panel) -> None:
     """Refuse options that this panel cannot serve."""
     _check_extensions(settings, accepts, panel)
+    if isinstance(panel.effects, ExtendedEffects):
+        _check_effects(settings, accepts, panel)
     is_idle = settings.model == "nonspatial" and not panel.endogenous
     if len(panel.q) and (not accepts.instruments or is_idle):
         raise ValueError(
@@ -194,6 +197,30 @@ def _check_extensions(settings: Settings, accepts: Accepts, panel: Panel) -> Non
         raise ValueError(
             f'The instruments "y_lag" and "wy_lag" do not work with {unbalanced}. '
             "Leave them out of instruments."
+        )
+
+
+def _check_effects(settings: Settings, accepts: Accepts, panel: Panel) -> None:
+    options = "time_effects_by, trends, factors and weights"
+    if not accepts.corrections or not settings.procedure.basin_mean:
+        raise ValueError(
+            f'{options} are built into the moments of method="score" alone. Leave '
+            "method and smooth at their defaults."
+        )
+    if settings.jackknife or settings.lags_time:
+        raise ValueError(
+            f"{options} are absorbed over all the periods, but the jackknife and the "
+            'instruments "y_lag" and "wy_lag" fit only some. Leave those out.'
+        )
+    if panel.effects.n_series and not settings.pilot:
+        raise ValueError(
+            "trends and factors pull each quantile towards the average, and it takes "
+            "the pilot to undo that. Leave out pilot and search."
+        )
+    if panel.labels.weights is not None and settings.robust is None:
+        raise ValueError(
+            "robust=None takes all observations to count alike, which with weights "
+            'they do not. Use robust="cluster" or "bootstrap".'
         )
 
 
@@ -310,7 +337,8 @@ def read_common(value: Any, settings: Settings, accepts: Accepts) -> tuple[str, 
         asked = {"rho", "lambda"}
     if not asked:
         return ()
-    if lacking := sorted(asked - set(has)):
+    lacking = sorted(asked - set(has))
+    if lacking:
         cure = f'Use common="{has[0]}".' if has else "Leave common out."
         raise ValueError(
             f'model="{settings.model}" has no {" or ".join(lacking)} to hold in '

@@ -2,12 +2,13 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
+from numbers import Integral
 from typing import Any, Literal, get_args
 
 import pandas as pd
 
 from spreg_qr._types import ArrayInput, Names, TableInput, WeightsInput
-from spreg_qr.inputs.arguments import read_choice, read_flag
+from spreg_qr.inputs.arguments import read_choice, read_count, read_flag
 from spreg_qr.inputs.labels.periods import Timeline
 from spreg_qr.panel.effects import Effects
 from spreg_qr.panel.settings import Dynamic, Missing, ModelName, SpatialTerms
@@ -37,9 +38,25 @@ class Request:
     missing: Missing = "raise"
     """The constructor's; a formula brings its own."""
     cluster: Any = None
+    time_effects_by: Any = None
+    trends: int = 0
+    factors: Any = None
+    weights: Any = None
     model: ModelName = "sarar"
     extensions: bool = False
     """Whether the estimator takes endogenous terms, gaps and weights by period."""
+
+    @property
+    def has_factors(self) -> bool:
+        is_zero = isinstance(self.factors, Integral) and self.factors == 0
+        return self.factors is not None and not is_zero
+
+    @property
+    def extends_effects(self) -> bool:
+        """Whether there is more to absorb than unit and period effects, or weights."""
+        has_trends = read_count("trends", self.trends, 0) > 0
+        given = self.time_effects_by is not None or self.weights is not None
+        return given or has_trends or self.has_factors
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +95,8 @@ class Policy(SpatialTerms):
         if self.dynamic is None:
             return
         start = f'dynamic="{self.dynamic}" lags y by one period.'
-        if problem := timeline.order_problem or timeline.gap_problem:
+        problem = timeline.order_problem or timeline.gap_problem
+        if problem:
             raise ValueError(f"{start} {problem}")
         if len(timeline.periods) < 2:
             raise ValueError(
@@ -89,7 +107,8 @@ class Policy(SpatialTerms):
 def read_effects(request: Request) -> Effects:
     return Effects(
         unit=read_flag("unit_effects", request.unit_effects),
-        time=read_flag("time_effects", request.time_effects),
+        time=read_flag("time_effects", request.time_effects)
+        or request.time_effects_by is not None,
     )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from spreg_qr._types import Array, Indices, Mask
-from spreg_qr.inputs.labels.clusters import Clusters
+from spreg_qr.inputs.labels.clusters import DataRows
 from spreg_qr.inputs.labels.periods import Timeline
 from spreg_qr.panel.data import SharedVariable
 from spreg_qr.panel.effects import Effects
@@ -45,10 +45,10 @@ class Variables:
     q: Stack
     units: pd.Index
     timeline: Timeline
+    rows: DataRows
     known: Known = field(default_factory=Known)
     has_absent: bool = False
     """Whether a unit did not exist where its y is not known."""
-    clusters: Clusters | None = None
     kept: Indices | None = None
     """The rows of the weights that remain; None if all do."""
     by_id: bool = True

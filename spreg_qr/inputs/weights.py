@@ -165,7 +165,8 @@ def _unpack(w: WeightsInput, name: str) -> tuple[Any, pd.Index | None]:
     if isinstance(w, W | WSP):
         _check_shape((w.n, w.n), name)
         return w.sparse, pd.Index(w.id_order, tupleize_cols=False)
-    if isinstance(table := as_pandas(w), pd.DataFrame):
+    table = as_pandas(w)
+    if isinstance(table, pd.DataFrame):
         return _unpack_frame(table, name)
     raise TypeError(
         f"{name} must be a libpysal W or Graph, a scipy sparse matrix, a square array "

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from spreg_qr._types import Array
-from spreg_qr.estimation.fitted import Coefficients, filtered_remainder
 from spreg_qr.mean.information import gaussian_information, invert
 from spreg_qr.mean.likelihood import NODES, Likelihood
 from spreg_qr.panel.data import Panel
@@ -52,7 +51,7 @@ class GaussianFit:
 def can_transform(panel: Panel) -> bool:
     """Whether Lee and Yu's transformation removes this panel's effects."""
     equal_sums = panel.w.has_equal_row_sums and panel.m.has_equal_row_sums
-    return equal_sums or not panel.effects.time
+    return equal_sums or not panel.effects.time or panel.effects.n_regions > 1
 
 
 def fit_gaussian(
@@ -73,8 +72,7 @@ def fit_gaussian(
         for j in np.argsort(-values)
     )
     beta = likelihood.beta(best.rho, best.lam)
-    remainder = filtered_remainder(panel, Coefficients(beta, best.rho, best.lam))
-    residuals = panel.effects.within(remainder, panel.loadings(np.array(best.lam)))
+    residuals = _residuals(panel, beta, best)
     information = gaussian_information(panel, best.rho, best.lam, residuals, transform)
     kept = np.array([True] * len(beta) + [name in free for name in _SPATIAL])
     sizes = {"rho": best.rho * panel.w.radius, "lambda": best.lam * panel.m.radius}
@@ -87,10 +85,19 @@ def fit_gaussian(
         log_likelihood=best.log_likelihood,
         vector=np.append(beta, [best.rho, best.lam])[kept],
         covariance=invert(information[np.ix_(kept, kept)]),
-        residuals=residuals,
+        residuals=panel.effects.unscale(residuals),
         rival=close[0] if close else None,
         at_edge=tuple(name for name, p in sizes.items() if abs(p) > LIMIT - 1e-6),
     )
+
+
+def _residuals(panel: Panel, beta: Array, mode: Mode) -> Array:
+    """Return F (y - rho W y - X beta) without the effects, scaled by any weights."""
+    effects = panel.effects
+    u = panel.y - mode.rho * panel.w.lag(panel.y) - np.tensordot(beta, panel.x, 1)
+    u = effects.before_filter.within(u)
+    e = effects.scale(u - mode.lam * panel.m.lag(u))
+    return effects.within(e, panel.loadings(np.array(mode.lam)))
 
 
 def direct_log_likelihood(panel: Panel, free: Collection[str]) -> float:

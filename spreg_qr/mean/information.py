@@ -5,13 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from spreg_qr._types import Array
+from spreg_qr.mean.jacobian import trace_vectors
 from spreg_qr.mean.likelihood import effective_shape
 from spreg_qr.panel.data import Panel
 from spreg_qr.spatial.inverse import spatial_solver
-from spreg_qr.spatial.traces import needs_dense_algebra, probes
 
-# Up to here the unit vectors are no more numerous than the probes would be.
-_EXACT_UNITS = 700
 # Below the 1e-12 that the most nearly collinear regressors accepted can reach.
 _SINGULAR = 1e-14
 
@@ -28,40 +26,38 @@ def gaussian_information(
     n_periods, n_units = effective_shape(panel, transform)
     solve_w, solve_m = spatial_solver(w, rho), spatial_solver(m, lam)
 
+    root = np.sqrt(panel.unit_weights)
+
     def filtered(values: Array) -> Array:
         return values - lam * m.lag(values)
 
     def centred(values: Array) -> Array:
-        drops_unit = transform and panel.effects.time
-        return values - values.mean(axis=-1, keepdims=True) if drops_unit else values
+        return panel.effects.centre_across(values) if transform else values
 
     def both_matrices(values: Array) -> Array:
+        values = values / root
         errors = solve_m(values)
         # With M = W every matrix here commutes with F.
         in_rho = w.lag(solve_w(values)) if m is w else filtered(w.lag(solve_w(errors)))
-        return centred(np.stack([in_rho, m.lag(errors)]))
+        return centred(root * np.stack([in_rho, m.lag(errors)]))
 
-    expected_lag = w.lag(panel.y - solve_w(solve_m(residuals)))
-    columns = filtered(np.concatenate([panel.x, [expected_lag]]))
-    columns = panel.effects.within(columns, panel.loadings(np.array(lam)))
+    expected_lag = w.lag(panel.y - solve_w(solve_m(panel.effects.unscale(residuals))))
+    columns = panel.effects.before_filter.within(
+        np.concatenate([panel.x, [expected_lag]])
+    )
+    columns = panel.effects.within(
+        panel.effects.scale(filtered(columns)), panel.loadings(np.array(lam))
+    )
     rows = columns.reshape(len(columns), -1)
     sigma2 = np.vdot(residuals, residuals) / (n_periods * n_units)
 
     information = np.zeros((len(rows) + 1, len(rows) + 1))
     information[:-1, :-1] = rows @ rows.T / sigma2
-    traces, products = _traces(both_matrices, centred(_trace_vectors(panel)))
+    traces, products = _traces(both_matrices, centred(trace_vectors(panel)))
     # The second term is what estimating sigma2 costs.
     products -= 2 * np.outer(traces, traces) / n_units
     information[-2:, -2:] += n_periods * products
     return information
-
-
-def _trace_vectors(panel: Panel) -> Array:
-    """Return rows z whose z'A z sum to tr(A): exactly, or on large N nearly."""
-    if panel.n_units <= _EXACT_UNITS or needs_dense_algebra(panel.w):
-        return np.eye(panel.n_units)
-    signs = probes(panel.w).T
-    return signs / np.sqrt(len(signs))
 
 
 def _traces(apply: Callable[[Array], Array], vectors: Array) -> tuple[Array, Array]:

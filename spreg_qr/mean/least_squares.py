@@ -34,7 +34,7 @@ def fit_least_squares(panel: Panel) -> LeastSquaresFit:
 
     # lambda does not depend on the residuals' scale, so their direction will do.
     residuals = basis[-1]
-    lagged = panel.m.lag(residuals)
+    lagged = panel.effects.scale(panel.m.lag(panel.effects.unscale(residuals)))
     squares = np.vdot(lagged, lagged)
     lam = np.vdot(lagged, residuals) / squares
     variance = np.sum((residuals - lam * lagged) ** 2) / (n_free - 1) / squares

@@ -1,14 +1,22 @@
 """The Gaussian SARAR likelihood of a panel, concentrated on lambda."""
 
 from collections.abc import Collection
+from functools import partial
 
 import numpy as np
 from scipy import linalg
 
 from spreg_qr._types import Array
 from spreg_qr.estimation.spatial_filter import filtered
+from spreg_qr.mean.jacobian import (
+    Jacobian,
+    LeeYuJacobian,
+    RegionalJacobian,
+    error_adjustment,
+    lag_adjustment,
+)
 from spreg_qr.mean.least_squares import factorise_regression
-from spreg_qr.panel.data import Panel, Weights
+from spreg_qr.panel.data import Panel
 from spreg_qr.panel.settings import LIMIT
 from spreg_qr.spatial.log_determinant import LogDeterminant
 
@@ -29,19 +37,22 @@ class Likelihood:
 
     def __init__(self, panel: Panel, transform: bool, free: Collection[str]) -> None:
         self._panel, self._has_rho = panel, "rho" in free
-        self._drops_unit = transform and panel.effects.time
-        if self._drops_unit:
-            _check_row_sums(panel, free)
         self.n_periods, n_units = effective_shape(panel, transform)
         self.n_observations = self.n_periods * n_units
 
         basis, self._factor = factorise_regression(panel)
+        if panel.effects.before_filter is not panel.effects:
+            raw = np.concatenate([panel.x, [panel.w.lag(panel.y), panel.y]])
+            wider = panel.effects.before_filter.within(raw)
+            basis = np.tensordot(np.linalg.inv(self._factor).T, wider, 1)
         self._columns = filtered(panel, basis)
-        self._w = LogDeterminant(panel.w)
-        self._m = self._w if panel.m is panel.w else LogDeterminant(panel.m)
+        self._w, self._m = _jacobians(panel, transform, free)
         self._rhos = np.tanh(NODES) / panel.w.radius
         if self._has_rho:
-            self._jacobians = self._jacobian(self._w, panel.w, self._rhos)
+            self._jacobians = self.n_periods * self._w.value(self._rhos)
+        # Weights divide the variances, which the density of y must allow for.
+        log_roots = np.log(panel.effects.root_weights)
+        self._constant = self.n_observations * float(np.mean(log_roots))
 
     def profile(self, lam: Array) -> tuple[Array, Array]:
         """Return the best rho and the log-likelihood there, for each lambda."""
@@ -52,8 +63,8 @@ class Likelihood:
         rho = self._best_rho(centre, floor) if self._has_rho else np.zeros_like(lam)
         sigma2 = scale**2 * ((rho - centre) ** 2 + floor) / self.n_observations
         return rho, (
-            self._jacobian(self._w, self._panel.w, rho)
-            + self._jacobian(self._m, self._panel.m, lam)
+            self._constant
+            + self.n_periods * (self._w.value(rho) + self._m.value(lam))
             - self.n_observations / 2 * (1 + np.log(2 * np.pi * sigma2))
         )
 
@@ -72,7 +83,8 @@ class Likelihood:
         def score(rho: Array) -> Array:
             # Times the sum of squares, which leaves it nearly linear in rho.
             gap = rho - centre
-            return self._slope(rho) * (gap**2 + floor) - self.n_observations * gap
+            slope = self.n_periods * self._w.slope(rho)
+            return slope * (gap**2 + floor) - self.n_observations * gap
 
         squares = (self._rhos - centre[:, None]) ** 2 + floor[:, None]
         values = self._jacobians - self.n_observations / 2 * np.log(squares)
@@ -93,18 +105,24 @@ class Likelihood:
             at_rho = score(rho)
         return rho
 
-    def _jacobian(self, curve: LogDeterminant, weights: Weights, p: Array) -> Array:
-        value = curve.value(p)
-        if self._drops_unit:
-            value = value - np.log1p(-p * weights.row_sums[0])
-        return self.n_periods * value
 
-    def _slope(self, rho: Array) -> Array:
-        slope = self._w.slope(rho)
-        if self._drops_unit:
-            row_sum = self._panel.w.row_sums[0]
-            slope = slope + row_sum / (1 - rho * row_sum)
-        return self.n_periods * slope
+def _jacobians(
+    panel: Panel, transform: bool, free: Collection[str]
+) -> tuple[Jacobian, Jacobian]:
+    """Return those of rho and of lambda."""
+    of_w = LogDeterminant(panel.w)
+    of_m = of_w if panel.m is panel.w else LogDeterminant(panel.m)
+    lag, error = Jacobian(panel.w, of_w), Jacobian(panel.m, of_m)
+    if not transform or not panel.effects.time:
+        return lag, error
+    if panel.effects.n_regions == 1:
+        _check_row_sums(panel, free)
+        return LeeYuJacobian(panel.w, of_w), LeeYuJacobian(panel.m, of_m)
+    if "rho" in free:
+        lag = RegionalJacobian(panel.w, of_w, partial(lag_adjustment, panel))
+    if "lambda" in free:
+        error = RegionalJacobian(panel.m, of_m, partial(error_adjustment, panel))
+    return lag, error
 
 
 def _check_row_sums(panel: Panel, free: Collection[str]) -> None:

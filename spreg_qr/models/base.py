@@ -21,6 +21,7 @@ from spreg_qr.models.reduced_form import ReducedForm
 from spreg_qr.models.reported import Reported
 from spreg_qr.panel.data import Panel
 from spreg_qr.panel.dependence import Sources
+from spreg_qr.panel.extended_effects import ExtendedEffects
 from spreg_qr.panel.settings import ImpactMethod, ModelName
 from spreg_qr.report.layout import Table
 from spreg_qr.report.paper import PaperColumn, row_name
@@ -35,7 +36,8 @@ from spreg_qr.report.tables import (
 def _checked_names(panel: Panel, found: Coefficients) -> list[str]:
     names = panel.coefficient_names(found.rho is not None, found.lam is not None)
     k = len(panel.terms)
-    if clash := set(names[:k]) & set(names[k:]):
+    clash = set(names[:k]) & set(names[k:])
+    if clash:
         raise ValueError(
             f"A regressor is named {clash.pop()!r}, which is the name of a spatial "
             "parameter. Rename it; the model adds the spatial lag of y itself."
@@ -47,6 +49,9 @@ class PanelModel(Reported, ReducedForm):
     """The part of a fitted model that does not depend on how it was fitted."""
 
     model: ModelName
+    region_effects: pd.DataFrame | None = None
+    factors: pd.DataFrame | None = None
+    loadings: pd.DataFrame | None = None
     _preset: tuple[str, ...] = ()
     """The attributes that a subclass set before the fit, and so cannot depend on it."""
 
@@ -96,12 +101,35 @@ class PanelModel(Reported, ReducedForm):
         self.u, self.e_filtered = _column(fitted.u), _column(fitted.e)
         self.predy = self.y - self.u
         self.mu_i, self.psi_t = _column(fitted.nu), _column(fitted.psi)
+        self._store_other_effects(panel, fitted)
         self.predy_e = np.full_like(self.y, np.nan)
         if found.is_stable(panel.w):
             self.predy_e = _column(
                 self._reduced_form(panel.masked(panel.x[panel.unlagged]))
             )
         self.pr2 = _squared_correlation(y, y - panel.effects.select(fitted.u))
+
+    def _store_other_effects(self, panel: Panel, fitted: FittedValues) -> None:
+        effects, labels = panel.effects, panel.labels
+        if not isinstance(effects, ExtendedEffects):
+            return
+        self._other_effects = fitted.by_region + effects.along_series(fitted.slopes)
+        if labels.regions is not None:
+            # A unit with no equation may have no region, and so stands for none.
+            used = np.flatnonzero(panel.periods_per_unit)
+            examples = used[np.unique(effects.regions[used], return_index=True)[1]]
+            by_region = (fitted.by_region + np.zeros(panel.y.shape))[:, examples]
+            self.region_effects = pd.DataFrame(
+                by_region, labels.periods, labels.regions
+            )
+        if labels.series:
+            self.factors = pd.DataFrame(
+                effects.series, labels.periods, labels.series, copy=True
+            )
+            slopes = np.where(
+                panel.periods_per_unit > effects.n_series, fitted.slopes, np.nan
+            )
+            self.loadings = pd.DataFrame(slopes.T, labels.units, labels.series)
 
     # Cached properties, so that older pickles have them and a subclass may set them.
 
@@ -251,7 +279,8 @@ class PanelModel(Reported, ReducedForm):
         DataFrame
             One row for each unit and period observed: their ids, under the names
             that they had in the data, then ``y``, ``predy``, ``predy_e``, ``u``,
-            ``e_filtered``, ``mu_i`` and ``psi_t``.
+            ``e_filtered``, ``mu_i`` and ``psi_t``. Effects by region, trends and
+            factors are summed in one more column, ``other_effects``.
         """
         labels = self._panel.labels
         rows = np.flatnonzero(self._panel.is_observed)
@@ -259,6 +288,8 @@ class PanelModel(Reported, ReducedForm):
         names = ("y", "predy", "predy_e", "u", "e_filtered")
         values = {name: getattr(self, name)[rows, 0] for name in names}
         values |= {"mu_i": self.mu_i[unit, 0], "psi_t": self.psi_t[period, 0]}
+        if np.ndim(self._other_effects):
+            values["other_effects"] = np.ravel(self._other_effects)[rows]
         ids = {
             default if index.name is None else index.name: index
             for default, index in [

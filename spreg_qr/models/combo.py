@@ -6,15 +6,17 @@ from typing import Any, Literal, Self, get_args
 import numpy as np
 
 from spreg_qr._parallel import one_blas_thread
-from spreg_qr._types import ArrayInput, Names, TableInput, WeightsInput
+from spreg_qr._types import Array, ArrayInput, Names, TableInput, WeightsInput
 from spreg_qr._warn import warn
 from spreg_qr.estimation.fitted import Coefficients, fitted_values
-from spreg_qr.inference.diagnostics import edge_finding, rival_finding
+from spreg_qr.exceptions import InferenceWarning
+from spreg_qr.inference.diagnostics import Finding, edge_finding, rival_finding
 from spreg_qr.inputs.arguments import read_choice, read_flag, read_impact_methods
 from spreg_qr.inputs.build import FormulaInput, Request, build_panel
 from spreg_qr.mean.gaussian import direct_log_likelihood, fit_gaussian
 from spreg_qr.models.base import PanelModel
 from spreg_qr.models.caller import caller_variables
+from spreg_qr.panel.data import Panel
 from spreg_qr.panel.settings import SPATIAL_PARAMETERS, Missing, ModelName, SpatImpacts
 from spreg_qr.report.layout import Report, number
 from spreg_qr.report.paper import PaperColumn
@@ -32,6 +34,28 @@ _SCALE_NOTE = (
     "For a likelihood-ratio test in a short panel, fit both models here with "
     'logll_scale="fitted".'
 )
+_DIRECT_BIAS = (
+    "With transform=False, period effects by region make neighbours' residuals look "
+    "negatively correlated, which biases rho and lambda down. Leave transform at True."
+)
+_MISFIT = 1.5
+"""Variances that are too small by this factor make a 5% test reject 11% of the time."""
+
+
+def _misfit_weights(panel: Panel, residuals: Array) -> list[Finding]:
+    """Compare a weighted mean's variance with what the likelihood takes it to be."""
+    weights = panel.cell_weights
+    squares = weights * residuals**2
+    ratio = np.vdot(weights, squares) / squares.sum()
+    if ratio < _MISFIT:
+        return []
+    text = (
+        "The standard errors take each error's variance to be inversely proportional "
+        "to its weight. The residuals say otherwise, and the errors may be too small "
+        f"by a factor of {ratio**0.5:.1f} or more. Panel_IVQR_FE's errors, and those "
+        "of its pilot, allow for any weights."
+    )
+    return [Finding(InferenceWarning, text)]
 
 
 class ML_ComboFE(PanelModel):
@@ -47,6 +71,11 @@ class ML_ComboFE(PanelModel):
         Which of rho (the lag) and lambda (the error) the model has.
     time_effects : bool, default False
         Whether to absorb period effects too.
+    time_effects_by, trends, factors
+        As in :class:`Panel_IVQR_FE`.
+    weights : array_like or str, optional
+        Observation weights. The standard errors take each error's variance to be
+        inversely proportional to its weight.
     transform : bool, default True
         True removes the effects by the transformation of Lee and Yu (2010), which
         with period effects needs equal row sums. False is the direct approach: it
@@ -70,6 +99,8 @@ class ML_ComboFE(PanelModel):
         As in :class:`Panel_IVQR_FE`, with errors from the information matrix.
     u, e_filtered, predy, predy_e, mu_i, psi_t, n, t, k, pr2
         As in :class:`Panel_IVQR_FE`.
+    region_effects, factors, loadings
+        As in :class:`Panel_IVQR_FE`.
     sig2, logll, aic, schwarz : float
         The error variance, the log-likelihood and the two information criteria.
 
@@ -91,6 +122,10 @@ class ML_ComboFE(PanelModel):
         m: WeightsInput | None = None,
         model: ModelName = "sarar",
         time_effects: bool = False,
+        time_effects_by: ArrayInput | str | None = None,
+        trends: int = 0,
+        factors: int | Names | ArrayInput = None,
+        weights: ArrayInput | str | None = None,
         transform: bool = True,
         logll_scale: LoglikScale = "spreg",
         slx_lags: int = 0,
@@ -117,6 +152,10 @@ class ML_ComboFE(PanelModel):
         request = Request(
             m=m,
             time_effects=time_effects,
+            time_effects_by=time_effects_by,
+            trends=trends,
+            factors=factors,
+            weights=weights,
             slx_lags=slx_lags,
             slx_vars=slx_vars,
             name_y=name_y,
@@ -142,11 +181,17 @@ class ML_ComboFE(PanelModel):
         approach = "LEE-YU" if transform else "DIRECT"
         self.title = f"ML {kind} PANEL - FIXED EFFECTS ({approach})"
         self.sig2 = fit.sigma2
-        counted = self.k + (self.t - 1) * (as_spreg and panel.effects.time)
+        # spreg counts every effect but the units' own.
+        counted = self.k + as_spreg * (
+            panel.effects.count(panel.y.shape) - panel.n_units
+        )
         self.aic = 2 * counted - 2 * self.logll
         self.schwarz = float(counted * np.log(self.n) - 2 * self.logll)
 
         findings = [edge_finding(name, spatial[name]) for name in fit.at_edge]
+        if free and not transform and panel.effects.n_regions > 1:
+            findings.append(Finding(InferenceWarning, _DIRECT_BIAS))
+        findings += _misfit_weights(panel, fit.residuals)
         if fit.rival is not None:
             rival = {"rho": fit.rival.rho, "lambda": fit.rival.lam}
             findings.append(rival_finding(free, np.array([rival[p] for p in free])))

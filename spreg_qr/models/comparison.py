@@ -18,6 +18,7 @@ from spreg_qr.mean.spreg_fits import CLASSES, at_edge, fit_spreg
 from spreg_qr.mean.two_stage import fit_two_stage
 from spreg_qr.models.reported import Reported
 from spreg_qr.panel.data import Panel, Weights
+from spreg_qr.panel.extended_effects import ExtendedEffects
 from spreg_qr.panel.settings import LIMIT, SPATIAL_PARAMETERS
 from spreg_qr.report.layout import Report
 from spreg_qr.report.tables import (
@@ -134,7 +135,8 @@ def _fits(
     balanced["ML_ComboFE"] = (partial(_combo, panel), SPATIAL_PARAMETERS["sarar"])
     balanced[_BASELINE] = (partial(_baseline, panel), SPATIAL_PARAMETERS["sarar"])
     fits: dict[str, tuple[Callable[[], _Column], tuple[str, ...]]] = {}
-    if panel.endogenous or obstacle(panel, ()):
+    is_extended = isinstance(panel.effects, ExtendedEffects)
+    if panel.endogenous or obstacle(panel, ()) or is_extended:
         name = _TWO_STAGE if panel.endogenous else "Least squares"
         fits[name] = (partial(_two_stage, panel, False), ())
     if panel.endogenous or not panel.effects.is_balanced:
@@ -149,6 +151,8 @@ def _fits(
     for name, (fit, free) in balanced.items():
         # Least squares takes any weights.
         needs = obstacle(panel, () if name == _BASELINE else free)
+        if is_extended and name not in ("ML_ComboFE", _BASELINE):
+            needs = "plain unit and period effects, and no observation weights"
         fits[name] = (partial(_refuse, f"It needs {needs}.") if needs else fit, free)
     return fits
 
@@ -176,6 +180,11 @@ def _method_notes(panel: Panel, shown: list[str]) -> list[str]:
             f"{', '.join(panel.labels.q)}."
             + f" Taken as exogenous in: {', '.join(others)}."
             * bool(others)
+        )
+    if panel.labels.weights is not None:
+        notes.append(
+            "The mean regressions take the variances to be inversely proportional to "
+            "the weights."
         )
     if has_nickell_bias(panel):
         notes.append(

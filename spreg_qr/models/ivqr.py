@@ -17,7 +17,7 @@ from spreg_qr.inference.confidence_set import ConfidenceSet
 from spreg_qr.inference.diagnostics import diagnose, panel_findings
 from spreg_qr.inference.endogenous import first_stages
 from spreg_qr.inference.fit import Fit, fit_at
-from spreg_qr.inference.goodness_of_fit import koenker_machado
+from spreg_qr.inference.goodness_of_fit import koenker_machado, weighted_loss
 from spreg_qr.inference.hypotheses.dependence import dependence_tests
 from spreg_qr.inference.hypotheses.specification import Specification
 from spreg_qr.inference.hypotheses.wald import covariance_sources
@@ -46,7 +46,6 @@ from spreg_qr.report import plots, quantile_summary
 from spreg_qr.report.layout import Report, number
 from spreg_qr.report.paper import PaperColumn
 from spreg_qr.report.tables import coefficient_table, data_facts, size_facts
-from spreg_qr.solver.regression import check_loss
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -80,6 +79,15 @@ class Panel_IVQR_FE(PanelModel):
         Whether to absorb period effects.
     unit_effects : bool, default True
         Whether to absorb unit effects. With no effects the model has a constant.
+    time_effects_by : array_like or str, optional
+        Each unit's region, to absorb period effects for each region.
+    trends : int, default 0
+        The degree of a time trend that each unit has of its own.
+    factors : int, "auto", names of columns or array_like, optional
+        Series on which each unit has its own slope: so many common factors, as many as
+        the data show, or observed series with a row for each period.
+    weights : array_like or str, optional
+        Positive observation weights, for each unit or each row. Their scale is free.
     instruments : list of str, optional
         Any of "wx", "scores", "y_lag" and "wy_lag". By default ("wx", "scores")
         for "score"; for "three_step", "wx" in the lag model and else "y_lag".
@@ -168,6 +176,11 @@ class Panel_IVQR_FE(PanelModel):
         NT x 1: y - u, and the reduced form's prediction.
     mu_i, psi_t : ndarray
         The unit and period effects. With both, the period effects sum to zero.
+    region_effects : DataFrame or None
+        With ``time_effects_by``, periods by regions: the effects less ``psi_t``.
+    factors, loadings : DataFrame or None
+        With ``trends`` or ``factors``: the centred series by period, and each unit's
+        slopes on them.
     n, t, k : int
         The number of equations used, of periods used, and of coefficients. With gaps
         the NT x 1 arrays still have a row for every cell, NaN where it is not known.
@@ -227,6 +240,10 @@ class Panel_IVQR_FE(PanelModel):
         method: MethodName = "score",
         time_effects: bool = False,
         unit_effects: bool = True,
+        time_effects_by: ArrayInput | str | None = None,
+        trends: int = 0,
+        factors: int | Names | ArrayInput = None,
+        weights: ArrayInput | str | None = None,
         instruments: Instrument | Sequence[Instrument] | None = None,
         w_lags: int = 2,
         wx_vars: str | Sequence[str] = "auto",
@@ -288,6 +305,10 @@ class Panel_IVQR_FE(PanelModel):
             q=q,
             unit_effects=unit_effects,
             time_effects=time_effects,
+            time_effects_by=time_effects_by,
+            trends=trends,
+            factors=factors,
+            weights=weights,
             slx_lags=slx_lags,
             slx_vars=slx_vars,
             name_y=name_y,
@@ -345,8 +366,8 @@ class Panel_IVQR_FE(PanelModel):
         missing : {"raise", "drop_units", "drop_rows", "absent"}, default "raise"
             As in the constructor, for rows that are left out as well as NaN.
         **options
-            As in the constructor; ``yend``, ``q`` and ``cluster`` may name columns
-            of ``data``.
+            As in the constructor; ``yend``, ``q``, ``cluster``, ``time_effects_by``,
+            ``factors`` and ``weights`` may name columns of ``data``.
 
         Returns
         -------
@@ -367,7 +388,10 @@ class Panel_IVQR_FE(PanelModel):
         self.robust = settings.robust
         self.name_q = list(panel.labels.q)
         self.name_z = quantile_summary.instrument_names(fit)[0]
-        self.loss, self.gamma = float(check_loss(fit.e, self.tau)), fit.estimate.gamma
+        self.loss, self.gamma = (
+            weighted_loss(panel, fit.e, self.tau),
+            fit.estimate.gamma,
+        )
         self.profile = pd.DataFrame(fit.estimate.profile)
         found = Identification.of(fit)
         self.overid, self.first_stage_f = found.overid, found.first_stage_f

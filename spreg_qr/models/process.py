@@ -273,7 +273,8 @@ class QuantileProcess(Reported):
             must rise with tau. The joint test is NaN if it has as many degrees of
             freedom as there are clusters or bootstrap draws.
         """
-        if problem := self._why_no_test():
+        problem = self._why_no_test()
+        if problem:
             raise ValueError(problem)
         free, sources = self._free_coefficients(), self._model._sources().number
         groups = [*([j] for j in free), free]

@@ -35,6 +35,8 @@ class ReducedForm(Tabulated):
     _impacts: dict[str, pd.DataFrame]
     _impact_methods: Sequence[ImpactMethod] = ("full",)
     vm: Array
+    _other_effects: Array | float = 0.0
+    """T x N: what regions, trends and factors add to the unit and period effects."""
     mu_i: Array
     psi_t: Array
 
@@ -128,7 +130,8 @@ class ReducedForm(Tabulated):
         panel, found = self._panel, self._coefficients
         horizon = read_choice("horizon", horizon, get_args(Horizon))
         is_long = horizon == "long" and bool(panel.time_lags)
-        if (key := method + ", long run" * is_long) not in self._impacts:
+        key = method + ", long run" * is_long
+        if (key) not in self._impacts:
             exists = found.is_stable(panel.w) and not (is_long and self._instability)
             with one_blas_thread():
                 rho = found.rho if exists else None
@@ -162,6 +165,11 @@ class ReducedForm(Tabulated):
         ]
         if "long" in horizons and blocks and self._long_run_caution:
             blocks.append(self._long_run_caution)
+        if blocks and panel.labels.weights is not None:
+            blocks.append(
+                "The observation weights enter the coefficients. The impacts are plain "
+                "means over the units, in which each counts once."
+            )
         if blocks and isinstance(panel.w, PeriodWeights):
             blocks.append(
                 "Impacts are means over the periods, each with its own weights."
@@ -221,7 +229,8 @@ class ReducedForm(Tabulated):
 
     def _reduced_form(self, x: Array) -> Array:
         with one_blas_thread():
-            return predict(self._panel, self._coefficients, self.mu_i.T + self.psi_t, x)
+            effects = self.mu_i.T + self.psi_t + self._other_effects
+            return predict(self._panel, self._coefficients, effects, x)
 
 
 def warn_of_impacts(models: Sequence[ReducedForm], horizon: str) -> list[str]:
@@ -247,7 +256,8 @@ def warn_of_unknown(values: Array, new: NewData, panel: Panel) -> None:
     if panel.observed is None:
         return
     present = np.ones(panel.y.shape) if panel.present is None else panel.present.used
-    if lost := int(np.sum(np.isnan(values) & (new.by_row(present) == 1))):
+    lost = int(np.sum(np.isnan(values) & (new.by_row(present) == 1)))
+    if lost:
         warn(
             f"{lost:,} of the {len(values):,} predictions are NaN. Each needs its "
             "unit's effect and any lagged y, and the regressors of every unit that it "

@@ -157,6 +157,11 @@ class Labels:
     cluster: str | None = None
     all_periods: pd.Index | None = None
     """The data's periods, if ``periods`` leaves some out."""
+    regions: pd.Index | None = None
+    """Those with period effects of their own."""
+    series: tuple[str, ...] = ()
+    weights: str | None = None
+    """The name of the observation weights."""
 
     @property
     def data_periods(self) -> pd.Index:
@@ -229,8 +234,25 @@ class Panel:
 
     @cached_property
     def free_periods(self) -> float:
-        """The mean over units of T, less the one that a unit effect uses up."""
-        return float(np.maximum(self.periods_per_unit - self.effects.unit, 0).mean())
+        """The mean over units of T, less those that a unit's own terms use up."""
+        own = self.effects.unit + self.effects.n_series
+        return float(np.maximum(self.periods_per_unit - own, 0).mean())
+
+    @property
+    def cell_weights(self) -> Array:
+        """T x N observation weights; ones if there are none."""
+        return self.effects.scale(np.ones(self.y.shape)) ** 2
+
+    @cached_property
+    def design_effect(self) -> float:
+        """What unequal observation weights multiply the variance of a mean by."""
+        weights = self.effects.select(self.cell_weights)
+        return float(np.mean(weights**2))
+
+    @cached_property
+    def unit_weights(self) -> Array:
+        """Each unit's mean observation weight."""
+        return self.cell_weights.mean(0)
 
     @property
     def typical_periods(self) -> int:
@@ -302,8 +324,8 @@ class Panel:
 
     @property
     def free_units(self) -> int:
-        """N, less the one that the period effects use up."""
-        return self.n_units - self.effects.time
+        """N, less those that the period effects use up."""
+        return self.n_units - self.effects.time * self.effects.n_regions
 
     @property
     def slx_lags(self) -> int:

@@ -43,6 +43,33 @@ class Effects:
         """Return each unit's number of equations."""
         return np.full(shape[1], shape[0])
 
+    @property
+    def n_regions(self) -> int:
+        """The number of sets of period effects, if there are any."""
+        return 1
+
+    @property
+    def n_series(self) -> int:
+        """The number of slopes that each unit has of its own."""
+        return 0
+
+    @property
+    def root_weights(self) -> Array | float:
+        """The roots of the observation weights: T x N, or one."""
+        return 1.0
+
+    def scale(self, values: Array) -> Array:
+        """Multiply by the `root_weights`, as columns and scores are."""
+        return values
+
+    def unscale(self, values: Array) -> Array:
+        return values
+
+    @property
+    def is_programme(self) -> bool:
+        """Whether the linear programme's scores are those of the ranks in a unit."""
+        return True
+
     def count(self, shape: Shape) -> int:
         """Return the number of free parameters that the effects have."""
         n_units = int(np.count_nonzero(self.per_unit(shape))) if self.unit else 0
@@ -70,11 +97,47 @@ class Effects:
             self.centre(slices, np.tile(loading, (len(slices), 1)))
         return out
 
+    def prepare(self, columns: Array) -> Array:
+        """Do the same for columns of the data, which are not scaled yet."""
+        return self.within(columns)
+
+    def centre_across(self, values: Array) -> Array:
+        """Project the period effects alone off rows of N values, with no filter."""
+        return values - values.mean(-1, keepdims=True) if self.time else values
+
     def fit(self, values: Array, loading: Array) -> tuple[Array, Array]:
         """Return the least-squares unit and period effects of ... x T x N values."""
         units = values.mean(-2) if self.unit else np.zeros_like(values[..., 0, :])
         sums = np.vecdot(values - units[..., None, :], loading[..., None, :])
         return units, self.period_effects(sums, loading)
+
+    def other_terms(self, values: Array) -> tuple[Array | float, Array]:
+        """Return what that leaves of the effects of T x N values.
+
+        These are the regions' period effects less their mean, and the units' slopes.
+        """
+        return 0.0, np.zeros((0, values.shape[1]))
+
+    def along_series(self, slopes: Array) -> Array | float:
+        """Return the T x N values that the units' slopes give."""
+        return 0.0
+
+    def periods_of(self, values: Array, loading: Array) -> Array:
+        """Return the period effects of B x T x N values, as Newton steps hold them."""
+        return self.fit(values, loading)[1]
+
+    def spread(self, periods: Array, loading: Array) -> Array:
+        """Return the B x T x N values that such period effects give."""
+        return periods[..., None] * loading[:, None]
+
+    def period_sums(self, values: Array, loading: Array) -> Array:
+        """Return each period effect's column times B x T x N scaled values."""
+        return (values @ loading[..., None])[..., 0]
+
+    @property
+    def roughness(self) -> float:
+        """How far from zero the jumps of the scores keep those sums, once whitened."""
+        return 0.0
 
     def whiten(self, sums: Array, loading: Array) -> Array:
         """Standardise the periods' sums of loading times values with no unit means."""
@@ -89,7 +152,7 @@ class Effects:
     def centre(self, values: Array, loading: Array) -> Array:
         """Take the period effects off B x T x N values; this may overwrite them."""
         if self.time:
-            sums = (values @ loading[..., None])[..., 0]
+            sums = self.period_sums(values, loading)
             _subtract_outer(values, self.period_effects(sums, loading), loading)
         return values
 

@@ -24,15 +24,16 @@ def orthonormalise(
 
     Returns ``(basis, factor, kept)``. ``kept`` lists the columns that neither the
     effects absorb nor earlier columns explain, ``basis`` has one slice for each,
-    and ``effects.within(columns)[j]`` is ``sum_i factor[i, j] * basis[i]`` for every j.
+    and ``effects.prepare(columns)[j]`` is always ``sum_i factor[i, j] * basis[i]``.
     The columns in ``skip`` are taken to be explained, whatever is left of them.
     """
     k, n_periods, n_units = columns.shape
     raw = columns.reshape(k, n_periods * n_units)
-    rows = effects.within(columns).reshape(raw.shape)
+    rows = effects.prepare(columns).reshape(raw.shape)
     absorbed = _ABSORBED * np.sqrt(np.vecdot(raw, raw))
     absorbed[list(skip)] = np.inf
-    if (lower := _safe_cholesky(rows @ rows.T, absorbed)) is not None:
+    lower = _safe_cholesky(rows @ rows.T, absorbed)
+    if (lower) is not None:
         basis = lapack.dtrtri(lower, lower=1)[0] @ rows
         return basis.reshape(columns.shape), lower.T, list(range(k))
     factor = np.zeros((k, k))

@@ -11,6 +11,7 @@ from scipy.special import ndtri
 from spreg_qr.panel.data import Panel, Term
 
 _STAT_LABELS = {
+    "weights": "Weights",
     "tau": "Quantile",
     "units": "Units",
     "periods": "Periods",
@@ -56,8 +57,14 @@ class Tabulated:
     @property
     def __maketables_fixef_string__(self) -> str | None:
         panel = self._paper_column().panel
-        kinds = ["Unit effects"] * panel.effects.unit
-        return "+".join(kinds + ["Period effects"] * panel.effects.time) or None
+        labels, kinds = panel.labels, ["Unit effects"] if panel.effects.unit else []
+        if labels.regions is not None:
+            kinds.append(f"Period effects by {labels.regions.name}")
+        elif panel.effects.time:
+            kinds.append("Period effects")
+        kinds += [f"Unit slopes on {name}" for name in labels.series]
+        # maketables splits this at "+", and escapes nothing in LaTeX.
+        return "+".join(re.sub(r"[+_^%&#$]", " ", kind) for kind in kinds) or None
 
     @property
     def __maketables_var_labels__(self) -> dict[str, str]:
@@ -74,7 +81,8 @@ class Tabulated:
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        return list(self._paper_column().shown)
+        column = self._paper_column()
+        return [*column.shown, *(["weights"] if column.panel.labels.weights else [])]
 
     def __maketables_stat__(self, key: str) -> Any:
         column = self._paper_column()
@@ -83,6 +91,7 @@ class Tabulated:
             "N": panel.n_observations,
             "units": panel.n_units_used,
             "periods": panel.n_periods,
+            "weights": (panel.labels.weights or "").replace("_", " ") or None,
         }
         return {**sizes, **column.stats}.get(key)
 

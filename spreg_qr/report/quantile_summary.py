@@ -9,6 +9,7 @@ import pandas as pd
 from spreg_qr._types import Array
 from spreg_qr.estimation.methods.choice import method_of
 from spreg_qr.estimation.problem import Problem
+from spreg_qr.estimation.two_stage.problem import TwoStageProblem
 from spreg_qr.inference.diagnostics.advice import after_weak_fit, is_persistent
 from spreg_qr.inference.endogenous import first_stages
 from spreg_qr.inference.fit import Fit, pilot_fit
@@ -57,9 +58,15 @@ def method_notes(fit: Fit) -> list[str]:
     notes += method_of(fit.problem).notes(settings)
     if error_kind(settings) == "bootstrap":
         notes.append(f"Bootstrap: {settings.n_boot} draws, seed {settings.seed}.")
+    if isinstance(fit.problem, TwoStageProblem) and fit.problem.stretch != 1:
+        notes.append(
+            "The units' own slopes pull every quantile towards the pilot. To undo "
+            f"that, the distances from it are multiplied by {fit.problem.stretch:.2f}."
+        )
     if settings.jackknife:
         notes.append("Estimates are corrected by the split-panel jackknife.")
-    if order := fit.problem.moments.order:
+    order = fit.problem.moments.order
+    if order:
         notes.append(
             f"The rank correction for short panels is applied, of order {order} "
             f"(N / T = {panel.n_units / panel.n_periods:.0f}). bias_correction=None "

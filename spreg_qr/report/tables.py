@@ -43,13 +43,18 @@ def data_facts(panel: Panel, shows_m: bool) -> list[Fact]:
     facts = [("Data set", labels.dataset), ("Weights matrix", labels.w)]
     if shows_m and panel.m is not panel.w:
         facts.append(("Error weights", labels.m))
-    kinds = ["unit"] * panel.effects.unit + ["period"] * panel.effects.time
+    kinds = ["unit"] if panel.effects.unit else []
+    if panel.effects.time:
+        kinds.append("period" if labels.regions is None else "region-period")
+    if labels.series:
+        kinds.append("slopes")
     return [
         *facts,
         ("Dependent Variable", labels.y),
         ("Mean dependent var", number(float(y.mean()), 4)),
         ("S.D. dependent var", number(float(y.std(ddof=1)), 4)),
         ("Fixed effects", "+".join(kinds) or "none"),
+        *([("Observation weights", labels.weights)] if labels.weights else []),
     ]
 
 

@@ -7,9 +7,12 @@ gives ties their mid-rank, and keeps the scores continuous in the coefficients.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.stats import rankdata
 
 from spreg_qr._compile import inner, kernel
 from spreg_qr._types import Array, Indices
+from spreg_qr.panel.data import Panel
+from spreg_qr.panel.extended_effects import ExtendedEffects
 
 # Offsets are unsigned: a signed index may be negative, which stops vectorisation.
 _u = np.uint64
@@ -19,6 +22,8 @@ _BLOCK = 256
 _LARGEST = 1e30
 _LONG = 100
 """From this T, a bisection is faster than comparing every two periods."""
+_VERY_LONG = 1000
+"""From this T a sort is, and ranks are so fine that they need no softening."""
 _MOST_HALVINGS = 40
 
 
@@ -67,8 +72,25 @@ class _Work(NamedTuple):
     line: Array
 
 
+def score_with(
+    panel: Panel, residuals: Residuals, ranking: Ranking, widths: Array, caps: Array
+) -> Scored:
+    """Do as `score`, under any effects. The scores come back scaled by any weights."""
+    effects, (values, periods, loadings) = panel.effects, residuals
+    if not isinstance(effects, ExtendedEffects):
+        return score(residuals, ranking, widths, caps)
+    # The compiled loop knows one unweighted effect for each period.
+    values = np.subtract(values, effects.spread(periods, loadings), order="C")
+    found = score(
+        Residuals(values, np.zeros(values.shape[:2]), loadings), ranking, widths, caps
+    )
+    scores = effects.scale(found.scores)
+    sums = effects.period_sums(scores, loadings)
+    return Scored(scores, sums, found.clipped, found.units * panel.unit_weights)
+
+
 def score(residuals: Residuals, ranking: Ranking, widths: Array, caps: Array) -> Scored:
-    """Overwrite the residuals' values with their scores.
+    """Return the residuals' scores, which may overwrite their values.
 
     ``widths`` and ``caps`` hold one number for each set.
     """
@@ -79,6 +101,9 @@ def score(residuals: Residuals, ranking: Ranking, widths: Array, caps: Array) ->
         np.zeros(count),
         np.zeros((count, n_units)),
     )
+    centres = _central_ranks(ranking)
+    if ranking.by_rank and not len(centres) and n_periods >= _VERY_LONG:
+        return _score_by_sorting(residuals, ranking, caps)
     # The padding keeps rows from falling on the same cache sets.
     shape = n_periods, min(_BLOCK, n_units) + 16
     work = _Work(
@@ -88,8 +113,27 @@ def score(residuals: Residuals, ranking: Ranking, widths: Array, caps: Array) ->
         np.empty((4, shape[1]), np.float32),
         np.empty(n_periods, np.float32),
     )
-    _score(residuals, ranking, _central_ranks(ranking), widths, caps, work, out)
+    _score(residuals, ranking, centres, widths, caps, work, out)
     return out
+
+
+def _score_by_sorting(residuals: Residuals, ranking: Ranking, caps: Array) -> Scored:
+    values, periods, loadings = residuals
+    e = values - periods[..., None] * loadings[:, None]
+    used = ranking.used if ranking.used.size else np.ones(e.shape[1:])
+    ranks = rankdata(np.where(used, e, np.inf), axis=1) - 1
+    # A tie has a rank half way between two entries of the table.
+    below, above = (
+        ranking.tables[ranking.rows, side(ranks).astype(int)]
+        for side in (np.floor, np.ceil)
+    )
+    scores, caps = (below + above) / 2 * used, caps[:, None, None]
+    return Scored(
+        scores,
+        periods=np.vecdot(scores, loadings[:, None]),
+        clipped=(scores * np.clip(e, -caps, caps)).sum((1, 2)),
+        units=(scores * e).sum(1),
+    )
 
 
 def _central_ranks(ranking: Ranking) -> Array:

@@ -8,8 +8,10 @@ import numpy as np
 from spreg_qr._types import Array
 from spreg_qr.exceptions import ConvergenceError
 from spreg_qr.panel.effects import Effects
+from spreg_qr.panel.extended_effects import ExtendedEffects
 from spreg_qr.solver import tiles
 from spreg_qr.solver.interior_point import STATE_SIZE, iterate
+from spreg_qr.solver.regional import solve_regional
 
 Scratch = dict[int, tiles.Workspace]
 """Working memory by thread."""
@@ -57,8 +59,13 @@ def solve(
     ``loadings`` (B x N) multiply the period effects; ones by default. The regressors
     must be of full rank given the effects, and not badly conditioned. Calls of one
     shape may share a ``scratch``, which saves faulting in fresh working memory.
-    Where there is no equation, residuals and scores are zero.
+    Where there is no equation, residuals and scores are zero. y, x and the scores are
+    scaled by the roots of any observation weights, and the residuals are not.
     """
+    if isinstance(effects, ExtendedEffects):
+        if effects.n_regions > 1 or effects.weights is not None:
+            return _solve_regional(y, x, tau, effects, tolerance)
+        effects = effects.plain
     count, k, n_periods, n_units = x.shape
     # Eliminate the more numerous effects; vectorise along the longer side.
     flip = n_periods > n_units and (effects.time or not effects.unit)
@@ -94,6 +101,19 @@ def solve(
         residuals = _writable(residuals.swapaxes(-1, -2))
         scores = _writable(scores.swapaxes(-1, -2))
     return Solutions(betas, effects.zero_unused(residuals), effects.zero_unused(scores))
+
+
+def _solve_regional(
+    y: Array, x: Array, tau: float, effects: ExtendedEffects, tolerance: float
+) -> Solutions:
+    fits = []
+    for response, columns in zip(effects.unscale(y), effects.unscale(x), strict=True):
+        fit = solve_regional(response, columns, tau, effects, tolerance)
+        if fit is None:
+            raise _not_converged()
+        fits.append(fit)
+    betas, residuals, scores = map(np.array, zip(*fits, strict=True))
+    return Solutions(betas, residuals, effects.scale(scores))
 
 
 def _writable(values: Array) -> Array:

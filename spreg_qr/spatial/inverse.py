@@ -29,7 +29,8 @@ _known_to_fill_in: WeakKeyDictionary[Weights, bool] = WeakKeyDictionary()
 def solve_spatial(weights: Weights, parameter: float, values: Array) -> Array:
     """Return (I - parameter W)^-1 applied along the last axis, which is units."""
     rows = np.asarray(values, dtype=float).reshape(-1, values.shape[-1])
-    if (found := _by_krylov(weights, parameter, rows)) is not None:
+    found = _by_krylov(weights, parameter, rows)
+    if (found) is not None:
         return found.reshape(values.shape)
     steps = _series_steps(weights, parameter, len(rows))
     if steps is None:

@@ -1,6 +1,6 @@
 """The eigenvalues of W and the traces of its powers, exact or from probes."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import count, islice
 
 import numpy as np
@@ -145,12 +145,13 @@ def _canonical_order(weights: Weights) -> Indices:
 
 
 def quadrature(
-    weights: Weights, centred: bool
+    weights: Weights, centre: Callable[[Array], Array]
 ) -> tuple[NDArray[np.inexact], NDArray[np.inexact]]:
     """Return nodes and weights whose sum of f(node) is tr f(W) / N for a smooth f.
 
     This is Gauss quadrature from Arnoldi's iteration on all the probes at once.
-    ``centred`` takes the trace off the constant vector, and divides by N - 1.
+    ``centre`` takes any period effects off rows of N values. The trace is then over
+    what they leave, and is divided by its dimension.
     """
     matrix, n_units = weights.for_products, len(weights.row_sums)
     # The trace's relative error then stays below 1 / sqrt(8 N).
@@ -159,7 +160,7 @@ def quadrature(
     basis = np.zeros((_NODES + 1, start.size))
     hessenberg, vector = np.zeros((_NODES + 1, _NODES + 1)), start
     for size in range(_NODES + 1):
-        flat = (vector - centred * vector.mean(0)).ravel()
+        flat = np.array(centre(vector.T).T, order="C").ravel()
         for _ in range(2):
             shares = basis[:size] @ flat
             flat -= shares @ basis[:size]

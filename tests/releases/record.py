@@ -59,23 +59,27 @@ def results(cigar):
     opened = quantile_process(lag, [0.25, 0.75])
     opened.impacts()
     sample = spreg_qr.simulate_panel(cigar.w, 3, rho=0.3, errors="t3", seed=1)
-    return _since_0_2_0(cigar, lag) | {
-        "model": fit(cigar, **recent),
-        "model_jackknife": used,
-        "model_three_step": fit(cigar, method="three_step", model="lag", **recent),
-        "model_qml": fit(cigar, method="qml", n_boot=5, seed=1, **recent),
-        "model_nonspatial": fit(cigar, model="nonspatial", **recent),
-        "model_warned": fit(cigar, since=1989, tau=0.1),
-        "process": quantile_process(fit(cigar, **recent), [0.25, 0.5, 0.75]),
-        "process_opened": opened,
-        "comparison": model.compare(),
-        "confidence_set": region,
-        "confidence_set_unopened": lag.confidence_set(),
-        "ml": fit(cigar, estimator=ML_ComboFE, **recent),
-        "quantile_fit": spreg_qr.fit_quantile(sample.y, sample.x, 46),
-        "sample": sample,
-        "test": model.overid,
-    }
+    return (
+        _since_0_2_0(cigar, lag)
+        | _since_0_4_0(cigar)
+        | {
+            "model": fit(cigar, **recent),
+            "model_jackknife": used,
+            "model_three_step": fit(cigar, method="three_step", model="lag", **recent),
+            "model_qml": fit(cigar, method="qml", n_boot=5, seed=1, **recent),
+            "model_nonspatial": fit(cigar, model="nonspatial", **recent),
+            "model_warned": fit(cigar, since=1989, tau=0.1),
+            "process": quantile_process(fit(cigar, **recent), [0.25, 0.5, 0.75]),
+            "process_opened": opened,
+            "comparison": model.compare(),
+            "confidence_set": region,
+            "confidence_set_unopened": lag.confidence_set(),
+            "ml": fit(cigar, estimator=ML_ComboFE, **recent),
+            "quantile_fit": spreg_qr.fit_quantile(sample.y, sample.x, 46),
+            "sample": sample,
+            "test": model.overid,
+        }
+    )
 
 
 def _since_0_2_0(cigar, lag):
@@ -108,6 +112,15 @@ def comparison_table(result):
 
     with mock.patch.object(spreg_fits, "_call", with_one_divisor):
         return result.compare().to_frame()
+
+
+def _since_0_4_0(cigar):
+    options = {"since": 1985, "time_effects_by": np.arange(46) // 16}
+    options |= {"trends": 1, "factors": 1, "weights": "pop"}
+    return {
+        "model_effects": fit(cigar, common="lambda", **options),
+        "ml_effects": fit(cigar, estimator=ML_ComboFE, **options),
+    }
 
 
 def readings(result):

@@ -23,6 +23,7 @@ OLD_NUMBERS = {
     "v0_1_0": {"smooth": False, "bias_correction": None},
     "v0_2_0": {"search": "coarse"},
     "v0_3_0": {"pilot": False},
+    "v0_4_0": {},
 }
 ESTIMATES = {
     (release, name): expected

@@ -1,8 +1,9 @@
-"""The score moments' expectation when the error weights change over time.
+"""The score moments' expectation when effects must leave before the filter.
 
-The unit effects must then leave before the filter, as F_t nu is no unit effect. That
-takes each unit's mean error with them, which F_t turns into a correlation between
-neighbours of order 1 / T. It is measured on normal errors and taken off.
+They must if the error weights change over time, as F_t nu is then no unit effect, and
+if each region has its own period effects, as F mixes regions. That takes the mean
+errors with them, which F turns into a correlation between neighbours, of the order of
+one over the number of errors in a mean. It is measured on normal errors and taken off.
 """
 
 import numpy as np
@@ -11,7 +12,7 @@ from scipy.interpolate import PchipInterpolator
 from spreg_qr._types import Array
 from spreg_qr.estimation.corrections.base import Correction, RawMoments
 from spreg_qr.estimation.moments.neighbour_scores import ScoreMoments
-from spreg_qr.panel.data import Panel
+from spreg_qr.panel.data import Panel, PeriodWeights
 from spreg_qr.panel.settings import LIMIT
 from spreg_qr.spatial.inverse import solve_spatial
 
@@ -30,12 +31,15 @@ class DemeaningBias(Correction):
         e = wider.zero_unused(np.random.default_rng(0).standard_normal(shape))
 
         def ratio(lam: float) -> Array:
-            periods = [
-                solve_spatial(panel.m.in_period(t), lam, e[:, t])
-                for t in range(panel.n_periods)
-            ]
-            u = wider.within(np.stack(periods, axis=1))
-            found = panel.effects.within(u - lam * panel.m.lag(u))
+            if isinstance(panel.m, PeriodWeights):
+                each = zip(panel.m.periods, e.swapaxes(0, 1), strict=True)
+                u = np.stack([solve_spatial(m, lam, rows) for m, rows in each], axis=1)
+            else:
+                u = solve_spatial(panel.m, lam, e.reshape(-1, panel.n_units)).reshape(
+                    shape
+                )
+            u = wider.within(u)
+            found = panel.effects.prepare(u - lam * panel.m.lag(u))
             return neighbours.totals(found)[0].sum(0) / np.vdot(found, found)
 
         # At zero the same draws give pure noise, which is thereby taken out.

@@ -1,12 +1,18 @@
-"""The split-panel jackknife: twice the estimate, less the mean over half panels."""
+"""Corrections that are weighted sums of estimates.
+
+The split-panel jackknife is twice the estimate, less the mean over half panels. And the
+units' own slopes pull a quantile towards the pilot, so its distance is stretched back.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from spreg_qr.estimation.fitted import Coefficients
+from spreg_qr.estimation.methods.base import SamplingError
 from spreg_qr.estimation.methods.choice import method_of
 from spreg_qr.estimation.problem import Estimate, Problem
+from spreg_qr.estimation.two_stage.problem import TwoStageProblem
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,12 +23,20 @@ class Part:
     estimate: Estimate
     weight: float
     first_period: int
+    error: SamplingError | None = None
+    """If it is known already."""
 
 
 def estimate_parts(problem: Problem, tau: float, n_jobs: int = 1) -> list[Part]:
-    """Return the whole panel's estimate, then the halves' if the jackknife is on."""
+    """Return the whole panel's estimate, then any others that correct it."""
     estimate = method_of(problem).estimate
     whole = estimate(problem, tau, n_jobs)
+    if isinstance(problem, TwoStageProblem) and problem.stretch != 1:
+        pilot, rest = problem.pilot, 1 - problem.stretch
+        return [
+            Part(problem, whole, problem.stretch, 0),
+            Part(problem.pilot_problem, pilot.estimate, rest, 0, pilot.error),
+        ]
     if not problem.settings.jackknife:
         return [Part(problem, whole, 1.0, 0)]
     periods = problem.panel.n_periods

@@ -50,7 +50,7 @@ class Nickell(Correction):
         self._to_lags = np.zeros((2, len(panel.x)))
         for j in panel.time_lags:
             self._to_lags[int(panel.terms[j].role == "wy_lag")] = design.to_beta[j]
-        self._roots, weights = quadrature(panel.w, centred=panel.effects.time)
+        self._roots, weights = quadrature(panel.w, panel.effects.centre_across)
         self._weights = weights * self._roots ** np.arange(LAG_POWERS)[:, None]
         # In a balanced panel, one unit stands for all.
         used = (panel.mask[:, :1] if panel.mask.all() else panel.mask).astype(float)
@@ -152,7 +152,7 @@ class Nickell(Correction):
 
 def _first_stage_residuals(panel: Panel) -> Array:
     """Lagged y stays out of this first stage, as it would take V's persistence."""
-    rest = panel.effects.within(panel.x[panel.endogenous])
+    rest = panel.effects.prepare(panel.x[panel.endogenous])
     if not len(rest):
         return rest
     exogenous = [j for j, term in enumerate(panel.terms) if term.role == "exogenous"]

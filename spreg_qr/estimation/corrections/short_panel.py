@@ -22,8 +22,11 @@ from spreg_qr.solver.ranks import Ranking
 # The values of N / T from which the order is 1, 2 and 3. Bias over standard error grows
 # as sqrt(N / T), and each order costs variance: see benchmarks/short_panels.py.
 _STEPS_NORMAL = (20, 50, 150)
-_STEPS_FITTED = (10, 50)
-"""A fitted law leaves order 3 nothing to do, and makes order 1 safe."""
+_STEPS_FITTED = (10, 50, 150)
+"""A fitted law makes order 1 safe, and so it can begin sooner."""
+_THIRD_ORDER_CELLS = 25_000
+"""With a fitted law, order 3 also needs so many observations. It is for kinks in the
+coefficients, and at 3,025 x 5 it would double the errors; at 3,025 x 10 it does not."""
 _HUBER = 1.345
 """Huber's scores with this bend, in standard deviations, are 95% efficient."""
 
@@ -38,6 +41,8 @@ def correction_order(settings: Settings, panel: Panel) -> int:
     periods = panel.typical_periods
     steps = _STEPS_FITTED if settings.pilot else _STEPS_NORMAL
     order = sum(panel.n_observations >= ratio * periods**2 for ratio in steps)
+    if settings.pilot and panel.n_observations < _THIRD_ORDER_CELLS:
+        order = min(order, 2)
     if settings.rank_correction == "rank":
         order = max(order, 1)
     return max(min(order, periods - 2), 0)
@@ -138,7 +143,7 @@ class ScoreLaw:
                 plain = score_table(length, tau, 0, WorkingLaw())
                 corrected |= np.abs(table - plain).max() > 1e-9
         rows = np.searchsorted(distinct, lengths).astype(np.uint32)
-        free = panel.n_units * panel.free_periods
+        free = float(np.maximum(lengths - 1, 0).sum())
         ranking = Ranking(tables, rows, used, True)
         return cls(
             tau, ranking, bool(corrected), covariance, covariance / free, squares / free

@@ -13,7 +13,7 @@ from spreg_qr._types import Array, Mask
 from spreg_qr.estimation.moments.links import Matrix, SparseLinks
 from spreg_qr.estimation.spatial_filter import product_by_power, quadratic_in
 from spreg_qr.panel.data import Panel, Weights
-from spreg_qr.panel.effects import Effects, UnbalancedEffects
+from spreg_qr.panel.extended_effects import ExtendedEffects
 
 
 class Centring(Protocol):
@@ -104,7 +104,61 @@ class _OverCells:
         return np.tile(self._shift, (count, 1)), np.tile(self._traces, (count, 1, 1))
 
 
-CENTRING: dict[type[Effects], type[Centring]] = {
-    Effects: _OverUnits,
-    UnbalancedEffects: _OverCells,
-}
+class _ByRegion(_OverCells):
+    """With regions or observation weights, on either kind of link.
+
+    C projects off a column for each region, and the scaled scores have variances in
+    proportion to the weights Omega, so c makes the trace of (P + c I) C Omega C zero.
+    """
+
+    @staticmethod
+    def matrix(panel: Panel, weights: Weights) -> Matrix:
+        return _layout(panel).matrix(panel, weights)
+
+    @staticmethod
+    def in_use(panel: Panel) -> Mask:
+        return _layout(panel).in_use(panel)
+
+    def __init__(self, panel: Panel, links: SparseLinks, weights: Array) -> None:
+        assert isinstance(panel.effects, ExtendedEffects)
+        omega, regions = panel.unit_weights, panel.effects.regions
+        first, second = omega[links.units(panel.n_units)]
+        scaled = weights * np.sqrt(first * second)
+        self.raw_traces: Array = _layout(panel)(panel, links, scaled).raw_traces
+
+        # L, with orthonormal columns, for one period that serves all, or for each.
+        cells = self.in_use(panel).reshape(-1, panel.n_units) * omega
+        members = np.eye(panel.effects.n_regions)[regions]
+        totals = np.maximum(cells @ members, 1e-300)
+        basis = np.sqrt(cells[..., None] / totals[:, None]) * members
+        images = links.times(weights, basis.reshape(links.width, -1))
+        images = images.reshape(-1, *basis.shape)
+        forms = basis.mT @ images
+        # L' Omega L is diagonal.
+        variances = cells * omega @ members / totals
+        mean = np.einsum("ptrr,tr->p", forms, variances)
+        mean -= 2 * np.einsum("tnr,n,ptnr->p", basis, omega, images)
+        self._shift = -mean / (cells.sum() - variances.sum())
+
+        # The share of the traces that C takes, as it is under equal weights.
+        lost = 2 * np.einsum("ptnr,qtnr->pq", images, images)
+        lost -= np.einsum("ptrs,qtrs->pq", forms, forms)
+        lost += np.outer(self._shift, self._shift) * (
+            np.count_nonzero(cells) - np.count_nonzero(variances)
+        )
+        whole = np.linalg.cholesky(
+            2 * weights @ weights.T + 1e-12 * np.eye(len(weights))
+        )
+        to_raw = np.linalg.cholesky(
+            self.raw_traces + 1e-12 * np.eye(len(weights))
+        ) @ np.linalg.inv(whole)
+        self._traces = self.raw_traces - to_raw @ lost @ to_raw.T
+
+
+def _layout(panel: Panel) -> type[Centring]:
+    return _OverUnits if panel.effects.is_balanced else _OverCells
+
+
+def centring_of(panel: Panel) -> type[Centring]:
+    is_extended = isinstance(panel.effects, ExtendedEffects)
+    return _ByRegion if is_extended else _layout(panel)

@@ -22,7 +22,7 @@ from spreg_qr.estimation.moments.instrument_map import RIDGE, InstrumentMap
 from spreg_qr.estimation.moments.starts import LeastSquares, Start, times
 from spreg_qr.estimation.spatial_filter import FilteredColumns, FilteredResponse
 from spreg_qr.panel.data import Panel
-from spreg_qr.solver.ranks import Residuals, Scored, score
+from spreg_qr.solver.ranks import Residuals, Scored, score_with
 
 _MAX_PASSES = 12
 """By then the steps have cost as much as the linear programme, which takes over."""
@@ -37,6 +37,10 @@ _MISS, _MISS_PER_SLOPE, _MISS_PER_PERIOD = 0.2, 0.05, 0.1
 _LARGE, _LEAST_SHARE = 30_000, 0.15
 _SECANT = (0.4, 2.5)
 """The most that one step's outcome may change the scores' slope."""
+# Small regions make the period effects' equations rough. Ranks are then softened over
+# this many of those effects' errors, and the steps end at this share of the miss that
+# sharp ranks would leave. With 11 units in a region that takes about four steps.
+_SOFT_EFFECTS, _LEFT_ROUGH = 2.0, 0.1
 _CLEAR_MISS = 4
 """A miss of this many times what is allowed, twice as long, is not just roughness."""
 
@@ -117,6 +121,11 @@ class ScoreEquations:
         self._corrections = [c for c in corrections if c.moves_slopes]
         self.is_regression = not panel.endogenous and not self._corrections
         """Whether the slopes solve X'a = 0, which is orthogonal to the moments."""
+        # Softening the ranks over a standard error moves nothing to first order.
+        roughness, n_effects = panel.effects.roughness, self._no_periods(1).size
+        of_effects = np.sqrt(roughness / (n_effects * panel.design_effect))
+        self._softness = max(panel.n_observations**-0.5, _SOFT_EFFECTS * of_effects)
+        self._rough_miss = _LEFT_ROUGH * roughness
         regressors = columns.plain[: self._k]
         leverages = np.einsum("ktn,ktn->tn", regressors, regressors)
         # When two residuals change places the equations jump by about twice a
@@ -129,12 +138,15 @@ class ScoreEquations:
         """Step from ``start`` to the root; ``slack`` scales the miss allowed."""
         points, roots = self._step(self._begin(rho, lam, start), law, slack)
         loading, active = points.loading, np.arange(len(lam))
-        for _ in range(_MAX_PASSES - 1):
+        for done in range(2, _MAX_PASSES + 1):
             unsettled = ~roots.converged[active]
             if not unsettled.any():
                 break
             active = active[unsettled]
             points = _Points(*(part[unsettled] for part in points))
+            if done == _MAX_PASSES and self._rough_miss:
+                # The programme would come no nearer than the usual miss.
+                slack = 1.0
             points, found = self._step(points, law, slack)
             if len(active) == len(lam):
                 roots = found
@@ -163,7 +175,7 @@ class ScoreEquations:
         """Score the residuals, and take one step."""
         panel, effects = self.panel, self.panel.effects
         old_scale = at.scale + 1e-100
-        values = self.without_slopes(at.rho, at.lam, at.betas)
+        values = effects.unscale(self.without_slopes(at.rho, at.lam, at.betas))
         found = self._score(Residuals(values, at.periods, at.loading), law, old_scale)
         # Tied residuals can make e'a zero, and the scale must not follow at once.
         scale = np.maximum(found.clipped / law.covariance, old_scale / 100)
@@ -178,12 +190,14 @@ class ScoreEquations:
         gradient = np.hstack([of_slopes, of_periods])
 
         n_effects = of_periods.shape[1] if effects.time else 0
-        unit = law.variance * np.clip(panel.n_observations / _LARGE, _LEAST_SHARE, 1)
+        variance = law.variance * panel.design_effect
+        unit = variance * np.clip(panel.n_observations / _LARGE, _LEAST_SHARE, 1)
         allowed = unit * (_MISS + _MISS_PER_SLOPE * self._k) + self._jump
         allowed_in_periods = unit * _MISS_PER_PERIOD * n_effects
         miss = np.vecdot(of_slopes, of_slopes)
         converged = miss <= slack * allowed
-        converged &= np.vecdot(of_periods, of_periods) <= slack * allowed_in_periods
+        miss_in_periods = np.vecdot(of_periods, of_periods) - self._rough_miss
+        converged &= miss_in_periods <= slack * allowed_in_periods
         # A start that outliers have misled makes the ranks far too soft.
         converged &= scale > old_scale / 2
 
@@ -200,7 +214,7 @@ class ScoreEquations:
         # A weak instrument can ask to move the residuals by more than their scale.
         move = np.sqrt(np.vecdot(step, step) / panel.n_observations)
         step /= np.maximum(move / scale, 1.0)[:, None]
-        periods = at.periods + reach * effects.whiten(of_periods, at.loading)
+        periods = at.periods + reach * effects.period_effects(found.periods, at.loading)
         periods -= times(at.means[:, : self._k].mT, step)
 
         end = Start(at.betas + step, periods, scale)
@@ -211,7 +225,7 @@ class ScoreEquations:
             converged,
             term.offsets,
             term.jacobian,
-            shortfall / law.variance,
+            shortfall / variance,
             end.row(),
         )
 
@@ -244,7 +258,10 @@ class ScoreEquations:
         return (-lam[:, None, None]) ** np.arange(len(self.columns.parts))
 
     def without_slopes(self, rho: Array, lam: Array, betas: Array) -> Array:
-        """Return the filtered response less the slopes' part: the effects and e."""
+        """Return the filtered response less the slopes' part: the effects and e.
+
+        Like every column, it is scaled by any observation weights.
+        """
         count = len(lam)
         slopes = (betas[..., None] * self._filter(lam)).reshape(count, -1)
         weights = np.hstack([self.response.weights(rho, lam), -slopes])
@@ -262,7 +279,7 @@ class ScoreEquations:
     def scores(self, e: Array, lam: Array, law: ScoreLaw, scale: float) -> Array:
         """Return the scores of B x T x N residuals."""
         loading = self.panel.loadings(lam)
-        residuals = Residuals(np.array(e, order="C"), np.zeros(e.shape[:2]), loading)
+        residuals = Residuals(np.array(e, order="C"), self._no_periods(len(e)), loading)
         found = self._score(residuals, law, np.full(len(e), scale))
         return self.panel.effects.centre(found.scores, loading)
 
@@ -272,24 +289,34 @@ class ScoreEquations:
         """Do the same after steps on the period effects, which must be near zero."""
         effects, loading = self.panel.effects, self.panel.loadings(lam)
         scales, slopes = np.full(len(e), scale), np.full(len(e), law.slope / scale)
-        periods, before = np.zeros((2, *e.shape[:2]))
-        allowed = _MISS_PER_PERIOD * law.variance * periods.shape[1]
+        periods = before = self._no_periods(len(e))
+        allowed = (
+            _MISS_PER_PERIOD * law.variance * self.panel.n_periods + self._rough_miss
+        )
+        if effects.n_regions > 1:
+            # A fit's own effects have put many residuals in ties, which a new fit would
+            # not keep. So start afresh, from least squares without the outliers.
+            clipped = np.clip(e, -_CAP * scale, _CAP * scale)
+            periods = effects.periods_of(clipped, loading)
         for _ in range(_MAX_PASSES):
             found = self._score(Residuals(e.copy(), periods, loading), law, scales)
             gradient = effects.whiten(found.periods, loading)
             if (np.vecdot(gradient, gradient) <= allowed).all():
                 break
             slopes *= _secant(before, gradient, _CLEAR_MISS * allowed)
-            periods = periods + effects.whiten(gradient, loading) / slopes[:, None]
+            periods = (
+                periods
+                + effects.period_effects(found.periods, loading) / slopes[:, None]
+            )
             before = gradient
         return effects.centre(found.scores, loading)
 
+    def _no_periods(self, count: int) -> Array:
+        return np.zeros((count, self.panel.n_periods * self.panel.effects.n_regions))
+
     def _score(self, residuals: Residuals, law: ScoreLaw, scale: Array) -> Scored:
-        # Softening over one standard error of a slope moves nothing to first order.
-        widths = np.maximum(
-            law.softness * scale, scale / np.sqrt(self.panel.n_observations)
-        )
-        return score(residuals, law.ranking, widths, _CAP * scale)
+        widths = scale * max(law.softness, self._softness)
+        return score_with(self.panel, residuals, law.ranking, widths, _CAP * scale)
 
 
 def _secant(before: Array, after: Array, noise: float) -> Array:

@@ -100,6 +100,7 @@ class Moments:
         self.n_linear = len(design.names) - len(panel.endogenous)
         self.count = self.n_linear + len(self.neighbours.names)
         self.n_overidentifying = self.count - len(self.space.names)
+        self.free_cells = panel.n_units * panel.free_periods
         self.order = correction_order(settings, panel)
         self.corrections = self._corrections(design)
         self.equations = self._equations()
@@ -131,7 +132,8 @@ class Moments:
         if panel.effects.unit and panel.time_lags and settings.rank_correction:
             corrections.append(Nickell(design))
         filter_changes = settings.has_lambda and isinstance(panel.m, PeriodWeights)
-        if panel.effects.unit and filter_changes:
+        by_region = settings.has_lambda and panel.effects.n_regions > 1
+        if by_region or (panel.effects.unit and filter_changes):
             corrections.append(DemeaningBias(panel, self.neighbours))
         if settings.procedure.smooth_columns and self.neighbours.names:
             corrections.append(
@@ -187,10 +189,12 @@ class Moments:
 
     def rescore(self, e: Array, lam: Array, law: ScoreLaw, scale: float) -> Array:
         """Return the scores of B x T x N residuals, with only the effects refitted."""
-        if self._refits_by_steps:
+        if self._refits_by_steps or self.panel.effects.n_regions > 1:
             return self.equations.refitted_scores(e, lam, law, scale)
-        fit = RootFinder(self.equations, law).fit_effects(e, lam)
-        if not law.corrected:
+        fit = RootFinder(self.equations, law).fit_effects(
+            self.panel.effects.scale(e), lam
+        )
+        if self.panel.effects.is_programme and not law.corrected:
             return fit.scores
         return self.equations.scores(fit.residuals, lam, law, scale)
 
@@ -280,13 +284,14 @@ class Moments:
         """Return the maps from the slices to all instruments, and to the moments."""
         products = self.columns.gram(lam)
         maps = self.instruments.at(products)
-        if self.is_regression:
-            return maps, maps[:, self.k :]
-        return maps, self.instruments.profiled(maps, products, jacobian)
+        to_moments = maps[:, self.k :]
+        if not self.is_regression:
+            to_moments = self.instruments.profiled(maps, products, jacobian)
+        return maps, to_moments / np.sqrt(self.panel.design_effect)
 
     def _standardise(self, sums: Any, lam: Array, law: ScoreLaw) -> Evaluation:
         periods = self.panel.free_periods
-        v = sums.squares / (self.panel.n_units * periods)
+        v = sums.squares / self.free_cells
         maps, partial_out = self._maps(lam, sums.jacobian)
         linear = times(partial_out, sums.linear)
 

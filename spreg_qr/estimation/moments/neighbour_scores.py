@@ -7,7 +7,7 @@ from scipy import sparse
 
 from spreg_qr._compile import kernel
 from spreg_qr._types import Array, Indices, Signs
-from spreg_qr.estimation.moments.centring import CENTRING, Centring
+from spreg_qr.estimation.moments.centring import Centring, centring_of
 from spreg_qr.estimation.moments.links import DenseLinks, Matrix, SparseLinks
 from spreg_qr.estimation.spatial_filter import (
     FilteredColumns,
@@ -51,7 +51,7 @@ class ScoreMoments:
 
     def __init__(self, panel: Panel, settings: Settings) -> None:
         self._panel = panel
-        self._kind = CENTRING[type(panel.effects)]
+        self._kind = centring_of(panel)
         named = _matrices(panel, settings, self._kind)
         self._links, weights = _weighted_links(panel, list(named.values()), self._kind)
         # Where each link is its own pair of clusters, there is nothing to sum.

@@ -63,12 +63,13 @@ class RootFinder:
         )
 
     def fit_effects(self, e: Array, lam: Array) -> Solutions:
-        """Regress B x T x N values on the effects alone."""
+        """Regress B x T x N scaled values on the effects alone."""
         return self._regress(e, np.zeros((len(e), 0, *e.shape[1:])), lam)
 
     @property
     def _is_programme(self) -> bool:
-        return self._equations.is_regression and not self._law.corrected
+        is_plain = self._panel.effects.is_programme and not self._law.corrected
+        return is_plain and self._equations.is_regression
 
     def _data(self, rho: Array, lam: Array) -> tuple[Array, Array]:
         response, columns = self._equations.response, self._equations.columns

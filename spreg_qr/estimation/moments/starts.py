@@ -27,8 +27,8 @@ class Start(NamedTuple):
         cls, panel: Panel, lam: Array, y: Array, x: Array, fit: Solutions
     ) -> "Start":
         """Return the start that a quantile regression of y on x gives."""
-        effects = y - np.einsum("bk,bktn->btn", fit.betas, x) - fit.residuals
-        _, periods = panel.effects.fit(effects, panel.loadings(lam))
+        rest = panel.effects.unscale(y - np.einsum("bk,bktn->btn", fit.betas, x))
+        periods = panel.effects.periods_of(rest - fit.residuals, panel.loadings(lam))
         scale = np.abs(panel.effects.select(fit.residuals)).mean(1)
         return cls(fit.betas, periods, scale)
 
@@ -67,8 +67,8 @@ class LeastSquares:
             flat @ flat.T,
             flat @ self._columns.plain[:k].reshape(k, panel.y.size).T,
             flat @ self._columns.lagged[:k].reshape(k, panel.y.size).T,
-            parts.sum(-1),
-            parts @ (1 - panel.loadings(np.array(1.0))),
+            panel.effects.period_sums(parts, np.ones(panel.n_units)),
+            panel.effects.period_sums(parts, 1 - panel.loadings(np.array(1.0))),
         )
 
     def at(self, rho: Array, lam: Array) -> Start:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.sparse.csgraph import connected_components
 
-from spreg_qr._types import Array, Indices
+from spreg_qr._types import Array, Indices, Mask
 from spreg_qr.estimation.search.mesh import Mesh
 
 DEPTH = 12.0
@@ -43,9 +43,8 @@ def cover_basin(
     padding: float = 0.0,
 ) -> Pixels:
     """Return pixels over the lowest basin, or over the one nearest ``start``."""
-    floor = mesh.lowest**2
-    level = floor.min() + DEPTH * noise_scale(floor.min(), df)
-    cells = _connected(mesh, np.flatnonzero(floor < level), start)
+    level = _rim(mesh, df)
+    cells = _connected(mesh, np.flatnonzero(mesh.lowest**2 < level), start)
     axes, count = [], _PIXELS[len(mesh.limits)]
     sides = zip(mesh.centre - mesh.limits, mesh.centre + mesh.limits, strict=True)
     for axis, (bottom, top) in enumerate(sides):
@@ -58,6 +57,17 @@ def cover_basin(
     points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
     moments = mesh.moments_at(points.reshape(-1, len(axes)))
     return Pixels(points, moments.reshape(*points.shape[:-1], -1))
+
+
+def beyond_basin(mesh: Mesh, df: int, points: Array) -> Array:
+    """Return those of the points that lie outside the lowest basin."""
+    home = _connected(mesh, np.flatnonzero(mesh.lowest**2 < _rim(mesh, df)), None)
+    return points[~np.isin(mesh.cells_at(points), home)]
+
+
+def _rim(mesh: Mesh, df: int) -> float:
+    least = float(mesh.lowest.min() ** 2)
+    return least + DEPTH * noise_scale(least, df)
 
 
 def _connected(mesh: Mesh, cells: Indices, start: Array | None) -> Indices:
@@ -82,13 +92,18 @@ class Basin(NamedTuple):
 
 
 def basin_mean(
-    pixels: Pixels, df: int, start: Array | None = None, least: float = np.inf
+    pixels: Pixels,
+    df: int,
+    start: Array | None = None,
+    least: float = np.inf,
+    allowed: Mask | bool = True,
 ) -> Basin:
     """Average over the lowest basin, or over the one nearest ``start``.
 
-    ``least`` is the least S anywhere, if that may lie outside the pixels.
+    ``least`` is the least S anywhere, if that may lie outside the pixels. The basin
+    is cut off where the pixels are not ``allowed``.
     """
-    squares = np.vecdot(pixels.moments, pixels.moments)
+    squares = np.where(allowed, np.vecdot(pixels.moments, pixels.moments), np.inf)
     least = min(least, squares.min())
     scale = noise_scale(least, df)
     rise = (squares - least) / scale

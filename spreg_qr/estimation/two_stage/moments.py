@@ -26,6 +26,7 @@ from spreg_qr.estimation.moments.evaluate import Evaluation, Moments, add_to_len
 from spreg_qr.estimation.moments.instrument_map import RIDGE, inverse_root
 from spreg_qr.estimation.moments.roots import RootFinder
 from spreg_qr.estimation.moments.starts import times
+from spreg_qr.panel.extended_effects import ExtendedEffects
 from spreg_qr.solver.regression import TIGHT, Solutions
 
 _FINAL_SLACK = 0.1
@@ -64,12 +65,13 @@ class QuantileMoments(Moments):
     """What standardises the tested moments, if that is held fixed."""
 
     def __init__(self, base: Moments, instrument: Instrument, law: WorkingLaw) -> None:
+        # The columns, equations and corrections are the pilot's, and are not rebuilt.
         vars(self).update(vars(base))
         panel, s = self.panel, instrument.scores
         self.instrument, self.working_law = instrument, law
         self.order = correction_order(self._settings, panel)
-        self.free_cells = panel.n_units * panel.free_periods
         self._squares = float(np.vdot(s, s)) + RIDGE
+        self._v = self._squares / self.free_cells
 
         # Whitened like this, P s has a length of about one, as the slices of Z have.
         traces = self.neighbours.centring(np.array([instrument.lam]))[1][0]
@@ -79,7 +81,7 @@ class QuantileMoments(Moments):
         """The instruments P s: matrices x T x N."""
 
         # What the corrections add to the pilot's s'P s, they add kappa times to a'P s.
-        corrected = np.sqrt(2 * self._squares / self.free_cells) * instrument.moments
+        corrected = np.sqrt(2 * self._v) * instrument.moments
         own = np.tensordot(self.neighbour_columns, s, 2)
         self._correction = corrected[len(corrected) - len(own) :] - own
 
@@ -93,11 +95,10 @@ class QuantileMoments(Moments):
         """Hold the tested moments' variance at a point; it is most of their cost."""
         rho, lam = self.space.split(point[None])
         finder = RootFinder(self.equations, self.law(tau))
-        roots = (
-            finder.by_steps(rho, lam)[0]
-            if self._skips_programme
-            else finder.by_programme(rho, lam)
-        )
+        if self._skips_programme:
+            roots, _ = finder.by_steps(rho, lam)
+        else:
+            roots = finder.by_programme(rho, lam)
         other = copy(self)
         other._held_root = inverse_root(self._variance(lam, roots))
         return other
@@ -108,8 +109,11 @@ class QuantileMoments(Moments):
 
     @property
     def _skips_programme(self) -> bool:
-        # Corrected scores end in Newton steps whatever the start.
-        return super()._skips_programme or self.order > 0
+        # Corrected scores end in Newton steps whatever the start, and the programme
+        # with regions or weights is slow.
+        effects = self.panel.effects
+        is_slow = effects.unit and isinstance(effects, ExtendedEffects)
+        return super()._skips_programme or self.order > 0 or is_slow
 
     @property
     def _refits_by_steps(self) -> bool:
@@ -167,36 +171,43 @@ class QuantileMoments(Moments):
         s; kappa s'P s, a sum over pairs; and C times the error in the pilot's estimate.
         """
         pilot, split = self.instrument, self.n_linear
-        a, s, influence = roots.scores, pilot.scores, pilot.influence
         partial_out, deviation = self._scaling(lam, roots)
-        lags = self.lags(a)
-        c = (
-            np.tensordot(lags, pilot.score_slopes, ((2, 3), (1, 2)))
-            / deviation[..., None]
-        )
-        kappa = (self.kappa(a)[:, None] / deviation)[..., None]
-        on_pairs = kappa * self._whiten + c @ influence.quadratic
+        deviation = deviation[..., None]
+        lags = self.lags(roots.scores) / deviation[..., None]
+        c = np.tensordot(lags, pilot.score_slopes, ((2, 3), (1, 2)))
+        kappa = self.kappa(roots.scores)[:, None, None]
 
+        pairs: Array
         if self._settings.robust is None:
-            v = self._squares / self.free_cells
-            variance = np.tile(np.eye(self.count), (len(a), 1, 1))
-            variance[:, split:, split:] *= 1 - kappa**2 * v
-            variance[:, split:, split:] += (
-                v * c @ cross_products(influence.linear, influence.linear) @ c.mT
-            )
-            sums = np.zeros((len(a), partial_out.shape[-1], c.shape[-1]))
-            for j, row in enumerate(influence.linear):
-                sums[..., j] = self.columns.products(lam, row[None])
-            cross = kappa * v * deviation[..., None] * partial_out @ sums @ c.mT
-            variance[:, :split, split:], variance[:, split:, :split] = cross, cross.mT
-            pairs = 2 * self.panel.free_periods * v**2 * np.eye(len(self._whiten))
+            variance = self._iid_linear_part(lam, partial_out, c, kappa, deviation)
+            pairs = 2 * self.panel.free_periods * self._v**2 * np.eye(c.shape[1])
         else:
-            by_unit = partial_out @ np.dstack(list(self._unit_sums(lam, roots)))
-            shares = np.einsum("bptn,tn->bpn", lags, s) / deviation[..., None]
-            shares += c @ influence.by_unit - kappa * self._pilot_shares
-            shares = self.panel.dependence.sum(np.hstack([by_unit, shares]))
+            of_linear = partial_out @ np.dstack(list(self._unit_sums(lam, roots)))
+            of_scores = np.einsum("bptn,tn->bpn", lags, pilot.scores)
+            of_scores -= kappa / deviation * self._pilot_shares
+            of_scores += c @ pilot.influence.by_unit
+            shares = self.panel.dependence.sum(np.hstack([of_linear, of_scores]))
             variance, pairs = shares @ shares.mT, self._pilot_pairs
+        on_pairs = kappa / deviation * self._whiten + c @ pilot.influence.quadratic
         variance[:, split:, split:] += on_pairs @ pairs @ on_pairs.mT
+        return variance
+
+    def _iid_linear_part(
+        self, lam: Array, partial_out: Array, c: Array, kappa: Array, deviation: Array
+    ) -> Array:
+        """Return that variance under identical errors, but for the sums over pairs."""
+        split, v, rows = self.n_linear, self._v, self.instrument.influence.linear
+        variance = np.tile(np.eye(self.count), (len(lam), 1, 1))
+        # r has this share of the variance of a.
+        variance[:, split:, split:] *= 1 - v * (kappa / deviation) ** 2
+        variance[:, split:, split:] += v * c @ cross_products(rows, rows) @ c.mT
+        # Z'a moves with the pilot's error, since a and s have the covariance kappa v.
+        sums = np.zeros((len(lam), partial_out.shape[-1], len(rows)))
+        for j, row in enumerate(rows):
+            sums[..., j] = self.columns.products(lam, row[None])
+        covariance = kappa * v * partial_out @ sums @ c.mT
+        variance[:, :split, split:] = covariance
+        variance[:, split:, :split] = covariance.mT
         return variance
 
     @cached_property

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from spreg_qr._types import Array, Indices
+from spreg_qr._types import Array, Indices, Mask
 from spreg_qr.estimation.corrections.short_panel import ScoreLaw
 from spreg_qr.estimation.corrections.working_law import WorkingLaw, fit_law
 from spreg_qr.estimation.ellipse import around
@@ -17,6 +17,7 @@ from spreg_qr.estimation.moments.equations import Roots
 from spreg_qr.estimation.moments.roots import RootFinder
 from spreg_qr.estimation.moments.starts import Start
 from spreg_qr.estimation.problem import Estimate, Problem
+from spreg_qr.estimation.search.basin import beyond_basin
 from spreg_qr.estimation.search.mesh import Mesh
 from spreg_qr.estimation.search.refinement import TOLERANCE, refine
 from spreg_qr.estimation.two_stage.moments import Instrument
@@ -75,8 +76,8 @@ class PilotMoments(Moments):
         panel, (rho, lam) = self.panel, self.space.split(points)
         roots = self.roots(points)
         periods = Start.of_row(roots.ends, self.k).periods
-        e = self.equations.without_slopes(rho, lam, roots.betas)
-        e -= periods[..., None] * panel.loadings(lam)[:, None]
+        e = panel.effects.unscale(self.equations.without_slopes(rho, lam, roots.betas))
+        e -= panel.effects.spread(periods, panel.loadings(lam))
         if panel.effects.unit:
             e -= _unit_medians(np.where(panel.mask, e, np.inf), panel.periods_per_unit)
         return Solutions(roots.betas, panel.effects.zero_unused(e), roots.scores)
@@ -115,12 +116,24 @@ class Pilot:
     error: SamplingError
     instrument: Instrument
     law: WorkingLaw
+    rivals: Array
+    """The bottoms of its other basins that come close, one in each row."""
 
     @property
     def slopes(self) -> Array:
         """G: the derivatives of its standardised moments in rho and lambda."""
         assert self.error.local is not None
         return self.error.local.slope.iid
+
+    def on_own_side(self, points: Array) -> Mask:
+        """Mark the points that are nearer its minimum than that of any other basin.
+
+        A quantile's S is flatter than the pilot's, and may join what that keeps apart.
+        """
+        assert self.estimate.basin is not None
+        bottoms = np.vstack([self.estimate.basin.bottom, self.rivals])
+        gaps = points[..., None, :] - bottoms
+        return np.vecdot(gaps, gaps).argmin(-1) == 0
 
     @classmethod
     def of(cls, problem: PilotProblem, n_jobs: int = 1) -> "Pilot":
@@ -132,15 +145,17 @@ class Pilot:
         slopes: Array = np.zeros((0, *estimate.scores.shape))
         if error.local is not None:
             slopes = _score_slopes(moments, estimate.point, error.local.steps)
+        rivals = estimate.other_minima
+        if estimate.mesh is not None:
+            rivals = beyond_basin(estimate.mesh, moments.n_overidentifying, rivals)
         spatial = np.eye(len(estimate.vector))[moments.k :]
         instrument = moments.instrument(bottom)._replace(
             fitted=moments.roots(estimate.point[None]),
             score_slopes=slopes,
             influence=error.influence.mapped(spatial),
         )
-        return cls(
-            estimate, error, instrument, fit_law(problem.panel, estimate.residuals)
-        )
+        law = fit_law(problem.panel, estimate.residuals)
+        return cls(estimate, error, instrument, law, rivals)
 
 
 def _score_slopes(moments: PilotMoments, point: Array, steps: Array) -> Array:

@@ -17,7 +17,9 @@ from spreg_qr.inference.endogenous import first_stages
 from spreg_qr.inference.fit import Fit
 from spreg_qr.inference.identification import WEAK_F
 from spreg_qr.inference.short_panel_bias import likely_bias, varying_time_lags
+from spreg_qr.inputs.effects.observation_weights import effective_units
 from spreg_qr.inputs.messages import listing
+from spreg_qr.panel.extended_effects import ExtendedEffects
 
 _FEW_UNITS = 20
 _FEW_CLUSTERS = 30
@@ -26,6 +28,8 @@ _FEW_EFFECTIVE = 6.0
 """Below this, even with the leverage allowed for, a 5% test can reject 8% or more."""
 _SHORTFALL = 1.0
 """Equations that miss zero by over a standard error have no root."""
+_MANY_SMALL = 0.1
+"""A smaller share of units in small regions moves no estimate by much."""
 _MANY_EXACT = 0.1
 _MANY_TIES = 0.05
 
@@ -33,6 +37,8 @@ _MANY_TIES = 0.05
 def sample_findings(fit: Fit) -> Iterator[Finding]:
     for check in (
         _extreme_quantile,
+        _small_regions,
+        _unequal_weights,
         _short_panel,
         _few_units,
         _weak_instruments,
@@ -68,6 +74,41 @@ def _extreme_quantile(fit: Fit) -> Iterator[Finding]:
             f"{1 / periods if tau < 0.5 else 1 - 1 / periods:.3g} {outcome}. "
             "Choose tau with min(tau, 1 - tau) T >= 1.",
             "extreme quantile",
+        )
+
+
+def _small_regions(fit: Fit) -> Iterator[Finding]:
+    panel, tau = fit.problem.panel, fit.estimate.tau
+    if not isinstance(panel.effects, ExtendedEffects) or panel.effects.n_regions == 1:
+        return
+    regions = panel.effects.regions[panel.periods_per_unit > 0]
+    sizes = np.bincount(regions)[regions]
+    needed = int(np.ceil(1 / min(tau, 1 - tau) - 1e-9))
+    # A region of one unit drops out, and pulls nothing.
+    share = np.mean(sizes[sizes > 1] < needed)
+    if share > _MANY_SMALL:
+        yield Finding(
+            ExtremeQuantileWarning,
+            f"{share:.0%} of the units lie in regions of under {needed} units. At "
+            f"tau = {tau:g}, such a region's period effect is its most extreme "
+            "residual, which pulls the estimates towards the median's. Use larger "
+            "regions, or a tau nearer the median.",
+            "small regions",
+        )
+
+
+def _unequal_weights(fit: Fit) -> Iterator[Finding]:
+    panel = fit.problem.panel
+    if panel.labels.weights is None:
+        return
+    count = effective_units(panel.effects.zero_unused(panel.cell_weights))
+    if count < min(_FEW_CLUSTERS, panel.n_units_used / 2):
+        yield Finding(
+            InferenceWarning,
+            f"The weights leave {count:.1f} effective units, too few for clustered "
+            "standard errors and tests, which are likely too small. Cap the largest "
+            "weights, or use their square roots.",
+            "unequal weights",
         )
 
 

@@ -57,8 +57,9 @@ def _likeness_in_size(fit: Fit) -> float:
         return 0.0
     lam, scale = np.array([found.lam or 0.0]), residual_scale(panel, found)
     law = ScoreLaw.wilcoxon(panel)
-    sizes = np.abs(moments.equations.scores(found.residuals[None], lam, law, scale))
-    sizes = panel.effects.within(sizes - panel.effects.select(sizes).mean())
+    scores = moments.equations.scores(found.residuals[None], lam, law, scale)
+    sizes = np.abs(panel.effects.unscale(scores))
+    sizes = panel.effects.prepare(sizes - panel.effects.select(sizes).mean())
     total, squares = moments.neighbours.totals(sizes)
     total += moments.neighbours.centring(lam)[0] * np.vdot(sizes, sizes)
     return float(total[0, 0] / np.sqrt(squares[0, 0, 0] + 1e-300))

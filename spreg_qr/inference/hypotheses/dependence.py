@@ -127,7 +127,7 @@ def _steps(fit: Fit, moments: Moments) -> Array:
         matrix = weights.matrix
         return panel.free_periods * matrix.multiply(matrix + matrix.T).sum()
 
-    signal = panel.effects.within(
+    signal = panel.effects.prepare(
         panel.w.lag(panel.filled(np.tensordot(fit.estimate.beta, panel.x, 1)))
     )
     basis = fit.problem.design.basis[: len(panel.x)]

@@ -48,7 +48,8 @@ def _common_factor(terms: tuple[Term, ...], found: Coefficients) -> tuple[Array,
         if not term.is_constant:
             # y(t-1) and W y(t-1) make one such polynomial.
             columns[term.variable].append(j)
-    if unlagged := [terms[js[0]].name for js in columns.values() if len(js) == 1]:
+    unlagged = [terms[js[0]].name for js in columns.values() if len(js) == 1]
+    if unlagged:
         raise UntestableError(
             "It needs every regressor together with its spatial lag, which does not "
             f"hold for {unlagged[0]}."

@@ -23,7 +23,8 @@ def predict(panel: Panel, found: Coefficients, effects: Array, x: Array) -> Arra
     for j, term in enumerate(panel.terms):
         if term.is_constant or term.is_time_lag:
             rest += found.beta[j] * panel.masked(panel.x[j], panel.complete)
-    if (lacking := np.isnan(rest)).any():
+    lacking = np.isnan(rest)
+    if (lacking).any():
         # One unit with no effect, or no past, would make all the others NaN. Its y
         # gives the sum of those and its error, which serves for its neighbours.
         y = panel.masked(panel.y)
@@ -61,7 +62,8 @@ def _carried_over(panel: Panel, found: Coefficients, impulse: Array) -> Array:
     carried, last = np.zeros_like(impulse), None
     solve: Callable[[Array], Array]
     for t in range(panel.n_periods - 1):
-        if (w := panel.w.in_period(t)) is not last:
+        w = panel.w.in_period(t)
+        if (w) is not last:
             solve, last = spatial_solver(w, found.rho or 0.0), w
         response = solve(impulse[t] + carried[t])
         if panel.present is not None:

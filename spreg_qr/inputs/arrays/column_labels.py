@@ -101,7 +101,8 @@ def _read_offset(role: str, text: list[str], n_periods: int) -> Columns | None:
     years = [_typed([matches[j]["period"] for j in block]) for block in blocks]
     positions = []
     for block, periods in zip(blocks, years, strict=True):
-        if (places := _match_offset(periods, years[0])) is None:
+        places = _match_offset(periods, years[0])
+        if (places) is None:
             return None
         positions.append(block[np.argsort(places)])
     first = [text[block[0]] for block in positions]

@@ -10,7 +10,7 @@ from spreg_qr.inputs.arrays.column_labels import align_columns, read_columns
 from spreg_qr.inputs.arrays.row_labels import Rows, read_rows
 from spreg_qr.inputs.arrays.tables import Table, read_table
 from spreg_qr.inputs.labels.cells import match_units
-from spreg_qr.inputs.labels.clusters import DataRows, read_clusters
+from spreg_qr.inputs.labels.clusters import DataRows
 from spreg_qr.inputs.labels.ids import covers, find_ids
 from spreg_qr.inputs.labels.periods import Timeline, count_periods
 from spreg_qr.inputs.limits import check_size
@@ -69,12 +69,8 @@ def read_arrays(
     by_id = rows.units is not None
     notes = [*_describe_layout(units, timeline, by_id, is_wide), *rows.notes]
     notes += tally.describe_gaps()
-    clusters = None
-    if request.cluster is not None:
-        cells = np.arange(len(tables[0].values)) if rows.cells is None else rows.cells
-        data_rows = DataRows(cells % n_units, tables[0].index, by_id)
-        clusters = read_clusters(request.cluster, ids, data_rows)
-        notes += clusters.notes
+    cells = np.arange(len(tables[0].values)) if rows.cells is None else rows.cells
+    periods = None if is_wide else cells // n_units
     return Variables(
         y=stacks["y"],
         x=stacks.get("x", absent),
@@ -84,7 +80,7 @@ def read_arrays(
         timeline=timeline,
         known=known,
         has_absent=policy.missing == "absent",
-        clusters=clusters,
+        rows=DataRows(ids, cells % n_units, periods, shape[0], tables[0].index, by_id),
         kept=None if tally.kept.all() else np.flatnonzero(tally.kept),
         by_id=by_id,
         notes=tuple(notes),
@@ -256,7 +252,8 @@ def _find_missing(tables: list[tuple[Stack, Mask | None]]) -> Faults:
         if unfilled is not None:
             faults[NO_ROW] = unfilled | faults.get(NO_ROW, False)
         for name, column in zip(names, values, strict=True):
-            if (bad := ~np.isfinite(column)).any():
+            bad = ~np.isfinite(column)
+            if (bad).any():
                 is_log = np.isinf(column).any()
                 hint = " (as the log of zero is)" if is_log else ""
                 what = f"{show(name)} is missing or infinite{hint} in"

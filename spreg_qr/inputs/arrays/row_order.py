@@ -25,7 +25,8 @@ def describe_row_order(variables: Variables, w: Weights) -> list[str]:
     if not variables.is_stacking_assumed:
         return []
     y, x = variables.y.values[0], variables.x.values[:_MOST_REGRESSORS]
-    if len(yend := variables.yend.values[: _MOST_REGRESSORS - len(x)]):
+    yend = variables.yend.values[: _MOST_REGRESSORS - len(x)]
+    if len(yend):
         x = np.concatenate([x, yend])
     known = variables.mask(variables.known.y) & variables.mask(variables.known.x)
     if known.all():

@@ -10,7 +10,8 @@ from spreg_qr.panel.data import Panel
 
 def check_instruments(panel: Panel) -> None:
     """Raise ``ValueError`` unless there are enough, and none is itself endogenous."""
-    if not (endogenous := panel.endogenous):
+    endogenous = panel.endogenous
+    if not (endogenous):
         return
     exogenous = np.delete(panel.x, endogenous, axis=0)
     kept = estimable_basis(np.concatenate([exogenous, panel.q]), panel.effects)[2]

@@ -10,6 +10,7 @@ from spreg_qr.inputs.messages import count, listing, show
 from spreg_qr.inputs.numbers import ROUNDING
 from spreg_qr.panel.data import Panel
 from spreg_qr.panel.effects import Effects
+from spreg_qr.panel.extended_effects import ExtendedEffects
 from spreg_qr.panel.projection import orthonormalise
 
 # Ten times the tolerance for collinearity, so that its noise names no partner.
@@ -89,7 +90,9 @@ def _is_rounding(values: Array, length: float, effects: Effects) -> bool:
     )
     size = effects.unit * by_unit + effects.time * by_period[:, None]
     # Some operations in single precision, each good to half of its last place.
-    is_small = (np.abs(effects.within(values)) <= 2 * _SINGLE * size).all()
+    is_small = (
+        np.abs(effects.unscale(effects.prepare(values))) <= 2 * _SINGLE * size
+    ).all()
     return bool(is_small) and not _is_exact(used)
 
 
@@ -179,6 +182,12 @@ def _is_absorbed(values: Array, effects: Effects) -> bool:
 def _describe_absorption(values: Array, effects: Effects) -> str:
     if is_constant(effects.select(values)):
         return "the same in every equation"
+    if isinstance(effects, ExtendedEffects):
+        if _is_absorbed(values, effects.plain):
+            return _describe_absorption(values, effects.plain)
+        if _is_absorbed(values, replace(effects, series=effects.series[:, :0])):
+            return "absorbed by time_effects_by (the same for a region's units)"
+        return "absorbed by the units' own slopes on the trends or factors"
     if effects.unit and _is_absorbed(values, replace(effects, time=False)):
         return "absorbed by the unit effects (no change over time within a unit)"
     if effects.time and _is_absorbed(values, replace(effects, unit=False)):

@@ -163,13 +163,15 @@ def _describe(is_averaged: dict[str, bool]) -> tuple[str, ...]:
         f"Several terms contain {listing(is_averaged, 12)}. The coefficient or impact "
         "of one term is not the effect of such a variable."
     )
-    if averaged := [name for name in is_averaged if is_averaged[name]]:
+    averaged = [name for name in is_averaged if is_averaged[name]]
+    if averaged:
         note += (
             f" For that, see the impacts of {ALL_TERMS.format(averaged[0])!r}"
             f"{' and the like' * (len(averaged) > 1)}: the effect of one more unit, "
             "averaged over the sample."
         )
-    if others := [name for name in is_averaged if not is_averaged[name]]:
+    others = [name for name in is_averaged if not is_averaged[name]]
+    if others:
         note += (
             f" No average is given for {listing(others, 12)}: that needs terms that "
             "are smooth in the variable, none of them absorbed."

@@ -60,7 +60,8 @@ def _tidy_labels(column: pd.Series, name: str) -> pd.Series:
     labels = [v.strip() if isinstance(v, str) else v for v in distinct.tolist()]
     spellings = pd.Series(list(dict.fromkeys(labels)), dtype=object)
     keys = spellings.map(lambda label: id_key(label).rstrip("."))
-    if len(twins := spellings[keys.duplicated(keep=False)]):
+    twins = spellings[keys.duplicated(keep=False)]
+    if len(twins):
         raise ValueError(
             f"{show(name)} has labels that differ only in case, padding or type: "
             f"{listing(twins)}. Spell each category one way, or, if they are distinct, "

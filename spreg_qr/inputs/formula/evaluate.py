@@ -135,7 +135,8 @@ def _categorical(data: Any, *args: Any, levels: Any = None, **options: Any) -> A
     encoder = value.__formulaic_metadata__.encoder
 
     def checked(values: Any, **context: Any) -> Any:
-        if others := [v for v in pd.unique(values.__wrapped__) if v not in set(levels)]:
+        others = [v for v in pd.unique(values.__wrapped__) if v not in set(levels)]
+        if others:
             raise ValueError(f"{listing(others)}: outside of the nominated levels.")
         return encoder(values, **context)
 

@@ -109,7 +109,8 @@ def parse_formula(formula: str, columns: list[str], request: Request) -> ParsedF
     if not isinstance(left, SimpleFormula) or not isinstance(right, SimpleFormula):
         raise ValueError(
             f"The formula {formula!r} has parts separated by '|'. Set the effects "
-            "with unit_effects and time_effects, and put an endogenous regressor "
+            "with unit_effects, time_effects, time_effects_by (for region^year) and "
+            "trends (for unit[year]), and put an endogenous regressor "
             "with its instruments in brackets: 'y ~ x + [d ~ z]'."
         )
     first = [t for t in tokenize(plain) if t.kind is not Token.Kind.CONTEXT][:2]

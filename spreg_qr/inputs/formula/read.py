@@ -1,6 +1,7 @@
 """From a formula and a long table, in any order of rows, to the variables."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ from spreg_qr.inputs.formula.table import (
     find_column,
     read_long_table,
 )
-from spreg_qr.inputs.labels.clusters import DataRows, read_clusters
+from spreg_qr.inputs.labels.clusters import DataRows
 from spreg_qr.inputs.messages import listing, show
 from spreg_qr.inputs.request import (
     FormulaInput,
@@ -59,12 +60,13 @@ def read_formula(
     n_exogenous = sum(map(len, by_term[: len(parsed.x)]))
     values, names = regressors
     units = left.cells.units
-    clusters = None
-    if request.cluster is not None:
-        of_row = np.full(len(used), -1)
-        of_row[used] = cells.units.in_weights[cells.units.of_row]
-        rows = DataRows(of_row, table.frame.index, by_id=True)
-        clusters = read_clusters(_find_cluster(request.cluster, table), ids, rows)
+    of_row, period_of_row = np.full((2, len(used)), -1)
+    of_row[used] = cells.units.in_weights[cells.units.of_row]
+    period_of_row[used] = cells.of_row // cells.shape[1]
+    find = partial(_find_named, table)
+    rows = DataRows(
+        ids, of_row, period_of_row, cells.shape[0], table.frame.index, True, find
+    )
     return Variables(
         y=_rename(y, "y", request),
         x=Stack(values[:n_exogenous], names[:n_exogenous]),
@@ -74,12 +76,11 @@ def read_formula(
         timeline=cells.timeline,
         known=tally.known,
         has_absent=policy.missing == "absent",
-        clusters=clusters,
+        rows=rows,
         kept=units.in_weights if len(units.labels) < len(ids) else None,
         notes=(
             *units.notes,
             *tally.describe_gaps(),
-            *(clusters.notes if clusters else ()),
         ),
         warnings=tally.describe_dropped(ids.delete(cells.units.in_weights)),
         model_spec=spec,
@@ -127,14 +128,14 @@ class _Columns:
         )
 
 
-def _find_cluster(cluster: Any, table: LongTable) -> Any:
-    """Return the column that ``cluster`` names, or else ``cluster`` as it is."""
-    if not np.isscalar(cluster):
-        return cluster
-    column = find_column(table.frame, cluster)
+def _find_named(table: LongTable, given: Any, option: str) -> Any:
+    """Return the column that an option names, or else the option as it is."""
+    if not np.isscalar(given):
+        return given
+    column = find_column(table.frame, given)
     if column is None:
-        raise ValueError(f"cluster={describe_absent(table.frame, cluster)}")
-    return column.set_axis(table.frame.index).rename(str(cluster))
+        raise ValueError(f"{option}={describe_absent(table.frame, given)}")
+    return column.set_axis(table.frame.index).rename(str(given))
 
 
 def _check_roles(parsed: ParsedFormula, scope: Scope) -> None:

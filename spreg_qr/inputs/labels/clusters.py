@@ -1,79 +1,118 @@
-"""Each unit's cluster, from a value for each row of the data or for each unit."""
+"""Values that come for each unit or each row, such as clusters, regions and weights."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from spreg_qr._types import Indices, Mask
+from spreg_qr._types import Array, Indices, Mask
 from spreg_qr.inputs.containers import as_pandas
 from spreg_qr.inputs.labels.cells import find_unit_level
 from spreg_qr.inputs.labels.ids import find_ids, is_bare
 from spreg_qr.inputs.messages import count, listing, show
 from spreg_qr.inputs.numbers import is_blank
 
-_BY_ID = "Pass a dict or a Series from each unit's id to its cluster."
+_BY_ID = "Pass a dict or a Series from each unit's id to its value."
 
 
-class DataRows(NamedTuple):
+class Matched(NamedTuple):
+    """An option's values, and whose they are."""
+
+    values: pd.Series
+    units: Indices
+    """Each value's unit, as a row of w; -1 if it has none."""
+    rows: Indices | None
+    """Each value's row of the data, if there is one for each."""
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class DataRows:
     """The rows of the user's data."""
 
+    ids: pd.Index
+    """Of the units of w."""
     units: Indices
     """Each row's unit, as a row of w; -1 for an empty row."""
+    periods: Indices | None
+    """Each row's period; None in the wide layout, where a row has them all."""
+    n_periods: int
     labels: pd.Index | None
     by_id: bool
+    find: Callable[[Any, str], Any] = lambda given, option: given
+    """Returns the column that an option names, or else the option as it is."""
+
+    def arrange(self, values: Array, found: Matched) -> Array:
+        """Return T x N values, over all the units of w; NaN where none is given."""
+        arranged = np.full((self.n_periods, len(self.ids)), np.nan)
+        known, units = found.units >= 0, found.units[found.units >= 0]
+        if found.rows is not None and self.periods is not None:
+            arranged[self.periods[found.rows][known], units] = values[known]
+            return arranged
+        arranged[:, units] = values[known]
+        if not np.array_equal(arranged[0, units], values[known], equal_nan=True):
+            raise ValueError(
+                "Values that change over time must come with the rows of the data: "
+                "as one of its columns, or with its index."
+            )
+        return arranged
 
 
 class Clusters(NamedTuple):
     name: str
     codes: Indices
     """For each unit of w; -1 where the cluster is not known."""
+    labels: pd.Index
+    """What the user calls each code."""
     notes: tuple[str, ...]
 
 
-def read_clusters(given: Any, ids: pd.Index, rows: DataRows) -> Clusters:
-    """Match ``cluster`` to the weights' ``ids``."""
-    values, is_labelled = _as_series(given)
-    name = "clusters" if values.name in (None, 0) else str(values.name)
-    notes: tuple[str, ...] = ()
+def match_rows(given: Any, rows: DataRows, option: str) -> Matched:
+    """Match an option's values to the weights' ids: by id, by row, or by position."""
+    values, is_labelled = _as_series(given, option)
     is_labelled &= rows.by_id or not is_bare(values.index)
     if not is_labelled:
-        units = _by_position(len(values), ids, rows)
-        if rows.by_id and len(values) != len(rows.units):
-            notes = (
-                f"cluster has no ids, and was read in the order of w "
-                f"({listing(ids, 2)}).",
-            )
-    elif (
-        not isinstance(given, Mapping)
-        and (order := _find_rows(values.index, rows.labels)) is not None
-    ):
-        units = rows.units[order]
-    else:
-        units = _by_id(values.index, ids, isinstance(given, Mapping))
+        units = _by_position(len(values), rows, option)
+        if len(values) == len(rows.units):
+            return Matched(values, units, np.arange(len(values)), ())
+        first = listing(rows.ids, 2)
+        note = f"{option} has no ids, and was read in the order of w ({first})."
+        return Matched(values, units, None, (note,) if rows.by_id else ())
+    is_dict = isinstance(given, Mapping)
+    order = None if is_dict else _find_rows(values.index, rows.labels)
+    if order is not None:
+        return Matched(values, rows.units[order], order, ())
+    return Matched(values, _by_id(values.index, rows.ids, is_dict, option), None, ())
 
+
+def read_clusters(given: Any, rows: DataRows, option: str = "cluster") -> Clusters:
+    """Return each unit's group, which must not change over time."""
+    values, units, _, notes = match_rows(given, rows, option)
+    name, ids = "clusters" if values.name in (None, 0) else str(values.name), rows.ids
+    group = "cluster" if option == "cluster" else "region"
     is_known = ~is_blank(values) & (units >= 0)
     codes, distinct = pd.factorize(values[is_known])
     tidy = [label.strip() if isinstance(label, str) else label for label in distinct]
-    codes, units = (
-        pd.factorize(pd.Series(tidy, dtype=object))[0][codes],
-        units[is_known],
-    )
+    merged, labels = pd.factorize(pd.Series(tidy, dtype=object))
+    codes, units = merged[codes], units[is_known]
     by_unit = np.full(len(ids), -1)
     by_unit[units] = codes
-    if len(moving := np.unique(units[by_unit[units] != codes])):
+    moving = np.unique(units[by_unit[units] != codes])
+    if len(moving):
         raise ValueError(
-            f"A cluster holds whole units, but {show(name)} changes within "
+            f"A {group} holds whole units, but {show(name)} changes within "
             f"{count(len(moving), 'unit')}: {listing(ids[moving])}. Give each unit one "
-            "cluster, such as that of its first period."
+            f"{group}, such as that of its first period."
         )
-    return Clusters(name, by_unit, notes)
+    return Clusters(name, by_unit, labels.infer_objects(), notes)
 
 
 def number_clusters(codes: Indices, units: pd.Index, is_used: Mask) -> Indices:
     """Number the clusters that have equations; other units join the first."""
-    if len(unknown := units[is_used & (codes < 0)]):
+    unknown = units[is_used & (codes < 0)]
+    if len(unknown):
         raise ValueError(
             f"cluster is missing for {count(len(unknown), 'unit')}: "
             f"{listing(unknown)}. Give every unit a cluster, under its id in the data."
@@ -89,7 +128,7 @@ def number_clusters(codes: Indices, units: pd.Index, is_used: Mask) -> Indices:
     return numbers
 
 
-def _as_series(given: Any) -> tuple[pd.Series, bool]:
+def _as_series(given: Any, option: str) -> tuple[pd.Series, bool]:
     """Also tell whether the index is the user's own."""
     if isinstance(given, Mapping):
         index = pd.Index(list(given), tupleize_cols=False)
@@ -97,31 +136,32 @@ def _as_series(given: Any) -> tuple[pd.Series, bool]:
     values = as_pandas(given)
     if not pd.api.types.is_list_like(values, allow_sets=False):
         raise TypeError(
-            f"cluster must have a value for each unit or row, not be {given!r}. To "
+            f"{option} must have a value for each unit or row, not be {given!r}. To "
             "name a column, use from_formula."
         )
     table = pd.DataFrame(values)
     if table.shape[1] != 1:
         raise ValueError(
-            f"cluster has {table.shape[1]} columns, but there is one level of "
-            "clusters. Give it one column."
+            f"{option} has {table.shape[1]} columns, but there is one level of "
+            "clusters, regions or weights. Give it one column."
         )
     is_pandas = isinstance(given, pd.Series | pd.DataFrame)
     return table.iloc[:, 0], is_pandas or not is_bare(table.index)
 
 
-def _by_position(n_values: int, ids: pd.Index, rows: DataRows) -> Indices:
+def _by_position(n_values: int, rows: DataRows, option: str) -> Indices:
+    ids = rows.ids
     in_turn = np.arange(len(ids))
     if n_values == len(rows.units):
         if n_values == len(ids) and not np.array_equal(rows.units, in_turn):
             raise ValueError(
-                "cluster has no ids, and could be in the order of the data or of w, "
+                f"{option} has no ids, and could be in the order of the data or of w, "
                 f"which differ. {_BY_ID}"
             )
         return rows.units
     if n_values != len(ids):
         raise ValueError(
-            f"cluster has {count(n_values, 'value')}, but needs one for each of the "
+            f"{option} has {count(n_values, 'value')}, but needs one for each of the "
             f"{len(ids):,} units of w or of the {len(rows.units):,} rows. With "
             "from_formula it may be the name of one column."
         )
@@ -138,7 +178,7 @@ def _find_rows(index: pd.Index, rows: pd.Index | None) -> Indices | None:
     return None if order is None or order.min() < 0 else order
 
 
-def _by_id(index: pd.Index, ids: pd.Index, is_dict: bool) -> Indices:
+def _by_id(index: pd.Index, ids: pd.Index, is_dict: bool, option: str) -> Indices:
     if index.nlevels == 2:
         levels = [index.get_level_values(i) for i in range(2)]
         index = levels[find_unit_level(levels, ids, allow_absent=True)]
@@ -147,7 +187,7 @@ def _by_id(index: pd.Index, ids: pd.Index, is_dict: bool) -> Indices:
     may_be_rows = not is_dict and index.name is None and index.dtype.kind in "iu"
     if may_be_rows and (units < 0).any():
         raise ValueError(
-            f"The index of cluster ({listing(index, 3)}) is neither that of the data "
+            f"The index of {option} ({listing(index, 3)}) is neither that of the data "
             f"nor the ids of w ({listing(ids, 3)}). {_BY_ID} If it does hold ids, name "
             "it with rename_axis('unit')."
         )

@@ -91,7 +91,8 @@ def _locate(
         check_labelled(key, role, rows)
         codes, distinct = key.factorize()
         found = (find_periods if side else find_ids)(distinct.to_flat_index(), known)
-        if len(unknown := distinct[found < 0]):
+        unknown = distinct[found < 0]
+        if len(unknown):
             raise ValueError(
                 f"data has {count(len(unknown), role)} that the model was not fitted "
                 f"on: {listing(unknown)}. A prediction needs the {role}'s "
@@ -100,7 +101,8 @@ def _locate(
             )
         places[side] = found[codes]
     cells = _cells(places[1], places[0], panel, periods)
-    if (repeated := pd.Index(cells).duplicated() & (cells >= 0)).any():
+    repeated = pd.Index(cells).duplicated() & (cells >= 0)
+    if (repeated).any():
         raise ValueError(
             f"data has several rows for {_describe(cells[repeated], panel)}. Units "
             "respond to each other, so predict one scenario at a time."
@@ -124,7 +126,8 @@ def _read_columns(
         return evaluate_terms(data, panel, context)
     values = np.empty((len(data), len(panel.unlagged)))
     for j, name in enumerate(_names(panel)):
-        if (column := find_column(data, name)) is None:
+        column = find_column(data, name)
+        if (column) is None:
             raise ValueError(
                 f"The regressor {describe_absent(data, name)} This model holds no "
                 "formula, so give each regressor under its name in name_x."
@@ -184,7 +187,8 @@ def _place(values: Array, cells: Indices, fitted: Array, panel: Panel) -> Array:
     values, cells = values[cells >= 0], cells[cells >= 0]
     x = fitted.reshape(len(fitted), panel.y.size).copy()
     for name, row, new in zip(_names(panel), x, values.T, strict=True):
-        if (lost := ~np.isfinite(new) & np.isfinite(row[cells])).any():
+        lost = ~np.isfinite(new) & np.isfinite(row[cells])
+        if (lost).any():
             raise ValueError(
                 f"{show(name)} is missing or infinite in "
                 f"{_describe(cells[lost], panel)}. Fill in the values, or leave those "

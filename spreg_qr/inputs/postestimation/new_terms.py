@@ -63,7 +63,8 @@ def _evaluate(factor: Factor, scope: Scope, spec: ModelSpec) -> Evaluated:
     if found.is_categorical:
         levels = list(state["categories"])
         met = pd.unique(found.cells[~found.invalid])
-        if unknown := [level for level in met if level not in levels]:
+        unknown = [level for level in met if level not in levels]
+        if unknown:
             raise ValueError(
                 f"{show(factor.expr)} has levels that the model was not fitted on: "
                 f"{listing(unknown)}. They have no coefficient, so keep to "

@@ -131,7 +131,8 @@ def _check_connected(used: Mask, periods: pd.Index) -> None:
     cells = sparse.csr_array(used)
     graph = sparse.block_array([[None, cells], [cells.T, None]])
     group = connected_components(graph, directed=False)[1][: len(periods)]
-    if (apart := group != group[0]).any():
+    apart = group != group[0]
+    if (apart).any():
         raise ValueError(
             "The unit and period effects are not connected: no unit has equations "
             f"both in {listing(periods[~apart])} and in {listing(periods[apart])}, so "
@@ -143,14 +144,17 @@ def _check_connected(used: Mask, periods: pd.Index) -> None:
 def _describe_losses(equations: Equations) -> str:
     observed, filtered, used = equations.observed, equations.filtered, equations.used
     parts = []
-    if isolated := equations.isolated.sum():
+    isolated = equations.isolated.sum()
+    if isolated:
         parts.append(
             f"{isolated:,} where a unit has lost all its neighbours, as a W y of zero, "
             "far from the values of y, would decide rho"
         )
-    if lost := observed.sum() - filtered.sum() - isolated:
+    lost = observed.sum() - filtered.sum() - isolated
+    if lost:
         parts.append(f"{lost:,} to a spatial or time lag that needs a missing value")
-    if alone := filtered.sum() - used.sum():
+    alone = filtered.sum() - used.sum()
+    if alone:
         parts.append(
             f"{alone:,} as the only equation of a unit or period, which its effect "
             "would fit exactly"
@@ -166,7 +170,8 @@ def _alternatives(equations: Equations, policy: Policy) -> str:
             'model="lag", which needs only the neighbours\' y, not their equations'
         )
     choices.append("weights with fewer neighbours")
-    if (n_whole := equations.observed[policy.first :].all(axis=0).sum()) >= MIN_UNITS:
+    n_whole = equations.observed[policy.first :].all(axis=0).sum()
+    if (n_whole) >= MIN_UNITS:
         choices.append(f"missing='drop_units', which keeps {n_whole:,} units")
     if policy.missing == "drop_rows":
         choices.append("missing='absent', but only if the units did not exist then")
@@ -188,16 +193,19 @@ def describe_equations(
         f"most {per_unit.max()}."
     ]
     single = (per_unit == 0) & equations.filtered.any(axis=0)
-    if len(units := variables.units[single]):
+    units = variables.units[single]
+    if len(units):
         notes.append(
             f"Dropped the equation of {count(len(units), 'unit')} left with only one: "
             f"{listing(units)}."
         )
-    if len(units := variables.units[(per_unit == 0) & ~single]):
+    units = variables.units[(per_unit == 0) & ~single]
+    if len(units):
         notes.append(
             f"No equation is left of {count(len(units), 'unit')}: {listing(units)}."
         )
-    if len(empty := periods[policy.first :][~used.any(axis=1)]):
+    empty = periods[policy.first :][~used.any(axis=1)]
+    if len(empty):
         notes.append(
             f"Dropped {count(len(empty), 'period')} with no equation: {listing(empty)}."
         )

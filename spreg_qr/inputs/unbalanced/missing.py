@@ -136,7 +136,8 @@ class Tally:
                 f" That includes {count(self._n_partial, 'cell')} with some values; if "
                 "the unit existed then, use missing='drop_rows'."
             )
-        if len(never := self.units[~self.kept]):
+        never = self.units[~self.kept]
+        if len(never):
             note += f" Never present: {count(len(never), 'unit')} ({listing(never)})."
         return (note,)
 

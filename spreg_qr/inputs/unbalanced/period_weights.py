@@ -173,7 +173,8 @@ def _from_dict(
         rows, matrix = source.rows[j], source.matrices[j]
         title = f"{name}[{show(keys[j])}]"
         needed = kept if present is None else kept[present[t]]
-        if len(lacking := np.setdiff1d(needed, rows, assume_unique=True)):
+        lacking = np.setdiff1d(needed, rows, assume_unique=True)
+        if len(lacking):
             cure = "or remove their rows of that period from the data"
             if policy.missing != "absent":
                 cure = "or, if they did not exist then, pass missing='absent'"
@@ -198,7 +199,8 @@ def _match_periods(keys: pd.Index, periods: pd.Index, first: int, name: str) -> 
     # Keys 1..T are not the periods 0..T-1, even where the first is not needed.
     may_be_shifted = is_bare(periods) and len(keys) >= len(periods)
     needed = slice(0 if may_be_shifted else first, None)
-    if len(lacking := periods[needed][chosen[needed] < 0]):
+    lacking = periods[needed][chosen[needed] < 0]
+    if len(lacking):
         counted = " Periods without labels are counted from 0."
         raise ValueError(
             f"{name} has no weights for {count(len(lacking), 'period')} of the data: "

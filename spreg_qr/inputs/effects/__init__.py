@@ -1,0 +1,1 @@
+"""Regions, trends, factors and observation weights. Private."""
