@@ -30,32 +30,27 @@ def _designs() -> dict[str, dict[str, Any]]:
     }
 
 
-def _default_fit(
-    design: dict[str, Any], options: dict[str, Any], rng: np.random.Generator
-) -> dict[str, float]:
+def _default_fit(design: dict[str, Any], rng: np.random.Generator) -> dict[str, float]:
     s = simulate_panel(time_effects=True, seed=rng, **{"t": 10} | design)
-    model = Panel_IVQR_FE(s.y, s.x, s.w, m=s.m, time_effects=True, **options)
+    model = Panel_IVQR_FE(s.y, s.x, s.w, m=s.m, time_effects=True)
     return estimates(model, named_truth(s, 0.5))
 
 
 def accuracy_table(options: argparse.Namespace) -> list[dict[str, str]]:
     return [
         {"Design": name, "True rho, lambda": f"{design['rho']}, {design['lam']}"}
-        | summarised(repeat(partial(_default_fit, design, {}), name, options))
+        | summarised(repeat(partial(_default_fit, design), name, options))
         for name, design in _designs().items()
     ]
 
 
 def small_table(options: argparse.Namespace) -> list[dict[str, str]]:
-    """The basin's mean beside the minimum, on the same samples."""
     rows = []
     for errors, (rho, lam) in product(("normal", "cauchy"), ((0.2, 0.5), (0.5, 0.2))):
         design = {"w": rook(7), "t": 5, "rho": rho, "lam": lam, "errors": errors}
-        for smooth in (True, False):
-            task = partial(_default_fit, design, {"smooth": smooth})
-            labels = {"Errors": errors, "True rho, lambda": f"{rho}, {lam}"}
-            found = repeat(task, (errors, rho), options)
-            rows.append(labels | {"`smooth`": str(smooth)} | summarised(found))
+        labels = {"Errors": errors, "True rho, lambda": f"{rho}, {lam}"}
+        found = repeat(partial(_default_fit, design), (errors, rho), options)
+        rows.append(labels | summarised(found))
     return rows
 
 

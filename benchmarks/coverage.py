@@ -137,9 +137,7 @@ def _pooled(
     design: Design, common: str | None, rng: np.random.Generator
 ) -> dict[str, float]:
     sample = design.draw(rng)
-    model = design.fit(sample)
-    if common:
-        model = quantile_process(model, QUARTILES, common=common).models[design.tau]
+    model = design.fit(sample, common=common)
     return estimates(model, named_truth(sample, design.tau))
 
 
@@ -157,7 +155,9 @@ def _overid(
 ) -> dict[str, bool]:
     design = Design("lag", "rook", "normal")
     return {
-        "rate": design.fit(design.draw(rng, rho=rho, lam=lam), model=model).overid.prob
+        "rate": design.fit(
+            design.draw(rng, rho=rho, lam=lam), model=model, pilot=False
+        ).overid.prob
         < 0.05
     }
 
@@ -178,10 +178,10 @@ def overid_table(options: argparse.Namespace) -> list[dict[str, str]]:
 
 
 TABLES = {
-    "coverage_wald": (wald_table, 300),
-    "coverage_small": (small_table, 200),
-    "coverage_constancy": (constancy_table, 200),
-    "coverage_common": (common_table, 150),
+    "coverage_wald": (wald_table, 150),
+    "coverage_small": (small_table, 100),
+    "coverage_constancy": (constancy_table, 100),
+    "coverage_common": (common_table, 100),
     "coverage_overid": (overid_table, 200),
 }
 

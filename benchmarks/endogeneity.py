@@ -76,7 +76,7 @@ def _weak(model: str, rng: np.random.Generator) -> dict[str, float]:
         time_effects=True,
         seed=rng,
     )
-    fit = _fit(s, 0.5, model)
+    fit = _fit(s, 0.5, model, pilot=False)
     return estimates(fit, {"_beta": 1, "alpha": 1}) | {
         "Mean F": fit.first_stage["f"].iloc[0],
         "Warned": says(fit, "instruments are weak"),
@@ -103,6 +103,7 @@ def _dynamic(
     gamma: Any,
     model: str,
     correction: str | None,
+    pilot: bool,
     rng: np.random.Generator,
 ) -> dict[str, float]:
     # gamma + rho must stay below one.
@@ -121,19 +122,21 @@ def _dynamic(
         seed=rng,
         **truth,
     )
-    fit = _fit(s, 0.25, model, dynamic="y", bias_correction=correction)
+    fit = _fit(s, 0.25, model, dynamic="y", bias_correction=correction, pilot=pilot)
     names = "beta", "gamma", "rho", "lambda"
     found = estimates(fit, dict(zip(names, s.truth(0.25).values(), strict=True)))
     return found | {"warned": says(fit, "varies with the quantile")}
 
 
 def _dynamic_rows(
-    cases: list[tuple[Any, ...]], options: argparse.Namespace
+    cases: list[tuple[Any, ...]], pilot: bool, options: argparse.Namespace
 ) -> list[dict[str, str]]:
     rows = []
     for *case, correction in cases:
         side, periods, gamma, model = case
-        found = repeat(partial(_dynamic, *case, correction), tuple(case), options)
+        found = repeat(
+            partial(_dynamic, *case, correction, pilot), tuple(case), options
+        )
         labels = {
             "N x T": f"{side**2:,} x {periods}",
             "True gamma": str(gamma),
@@ -185,10 +188,10 @@ _OTHERS = [
     (55, 5, "varying", "lag", "auto"),
 ]
 TABLES = {
-    "endogenous": (endogenous_table, 250),
+    "endogenous": (endogenous_table, 80),
     "endogenous_weak": (weak_table, 200),
-    "dynamic": (partial(_dynamic_rows, _MAIN), 250),
-    "dynamic_other": (partial(_dynamic_rows, _OTHERS), 60),
+    "dynamic": (partial(_dynamic_rows, _MAIN, True), 80),
+    "dynamic_other": (partial(_dynamic_rows, _OTHERS, False), 60),
     "dynamic_cigarettes": (cigarettes_table, 0),
 }
 

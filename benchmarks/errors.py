@@ -35,7 +35,14 @@ def _own_slopes(options: dict[str, Any], rng: np.random.Generator) -> dict[str, 
     )
     y = _spread(w, 0.4, 2 * x + _spread(w, lam, e))
     model = Panel_IVQR_FE(
-        y.T, x.T, w, time_effects=True, seed=rng, spat_impacts=None, **options
+        y.T,
+        x.T,
+        w,
+        time_effects=True,
+        seed=rng,
+        spat_impacts=None,
+        pilot=False,
+        **options,
     )
     return estimates(model, {"beta": 2, "rho": 0.4, "lambda": lam})
 
@@ -63,7 +70,7 @@ def bootstrap_table(options: argparse.Namespace) -> list[dict[str, str]]:
 
 def _small(design: Design, method: str, rng: np.random.Generator) -> dict[str, float]:
     sample = design.draw(rng)
-    model = design.fit(sample, method=method, seed=sample.seed)
+    model = design.fit(sample, method=method, seed=sample.seed, pilot=False)
     return estimates(model, named_truth(sample, design.tau))
 
 
@@ -83,7 +90,9 @@ def methods_table(options: argparse.Namespace) -> list[dict[str, str]]:
 def _treated(count: int, rng: np.random.Generator) -> dict[str, float]:
     s = simulate_panel(rook(8), 8, rho=0.4, beta=[2, -1], seed=rng)
     dummy = np.outer(np.arange(8) > 3, rng.permutation(64) < count).ravel()
-    model = Panel_IVQR_FE(s.y, np.c_[s.x, dummy], s.w, model="lag", time_effects=True)
+    model = Panel_IVQR_FE(
+        s.y, np.c_[s.x, dummy], s.w, model="lag", time_effects=True, pilot=False
+    )
     return {
         "size": model.output["prob"][2] < 0.05,
         "effective": model.effective_clusters.iloc[2],
@@ -135,7 +144,7 @@ TABLES = {
     "errors_bootstrap": (bootstrap_table, 200),
     "errors_methods": (methods_table, 250),
     "errors_treated": (treated_table, 400),
-    "errors_regions": (regions_table, 300),
+    "errors_regions": (regions_table, 100),
 }
 
 if __name__ == "__main__":

@@ -107,4 +107,4 @@ def gaps_table(options: argparse.Namespace) -> list[dict[str, str]]:
 
 
 if __name__ == "__main__":
-    run(__doc__, {"gaps": (gaps_table, 120)})
+    run(__doc__, {"gaps": (gaps_table, 50)})

@@ -1,4 +1,4 @@
-"""The default estimate against the basin's mean from exact solves on a full grid."""
+"""A single stage's estimate against the basin's mean from exact solves on a full grid."""
 
 import argparse
 from functools import partial
@@ -61,7 +61,7 @@ def _exact_mean(model: Panel_IVQR_FE) -> Any:
         grid = np.stack(np.meshgrid(*axes.T, indexing="ij"), -1)
         found = moments.evaluate(grid.reshape(-1, len(limits)), model.tau, _TOLERANCE)
         s = np.square(found.iid).sum(1).reshape(grid.shape[:-1])
-        rise = (s - s.min()) / max(1, s.min() / max(moments.spare, 1))
+        rise = (s - s.min()) / max(1, s.min() / max(moments.n_overidentifying, 1))
         labels = ndimage.label(rise < 12, np.ones((3,) * rise.ndim))[0]
         inside = labels == labels.flat[rise.argmin()]
         low = np.maximum(grid[inside].min(0) - 1.5 * steps, -limits)
@@ -76,7 +76,7 @@ def _exact_mean(model: Panel_IVQR_FE) -> Any:
 def _gap(
     design: Design, changes: dict[str, Any], rng: np.random.Generator
 ) -> dict[str, float]:
-    model = design.fit(design.draw(rng, **changes), spat_impacts=None)
+    model = design.fit(design.draw(rng, **changes), spat_impacts=None, pilot=False)
     exact = _exact_mean(model)
     gaps = (model.betas[-len(exact) :, 0] - exact) / model.std_err[-len(exact) :]
     silent = not says(model, "confidence_set()") and not says(model, "second solution")

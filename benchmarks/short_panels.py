@@ -39,11 +39,12 @@ def _county(
     periods: int,
     tau: float,
     correction: str | None,
+    side: int,
     rng: np.random.Generator,
 ) -> dict[str, float]:
     lam = 0.2 * (model == "sarar")
     s = simulate_panel(
-        rook(55), periods, lam=lam, time_effects=True, seed=rng, **LAWS[law]
+        rook(side), periods, lam=lam, time_effects=True, seed=rng, **LAWS[law]
     )
     fit = Panel_IVQR_FE(
         s.y,
@@ -69,7 +70,7 @@ def _rows(
         laws, models, CELLS, corrections
     ):
         case = law, model, periods, tau
-        found = repeat(partial(_county, *case, correction), case, options)
+        found = repeat(partial(_county, *case, correction, 55), case, options)
         labels = {"Design": law, "Model": model, "T, tau": f"{periods}, {tau}"}
         labels |= {
             "Correction": correction or "none",
@@ -99,18 +100,30 @@ def corrections_table(options: argparse.Namespace) -> list[dict[str, str]]:
     return rows
 
 
+def middling_table(options: argparse.Namespace) -> list[dict[str, str]]:
+    """484 units and 12 periods, where the order is 1, and skewed errors."""
+    rows = []
+    for tau, correction in product((0.25, 0.75), (None, "auto")):
+        task = partial(_county, "chi2(3)", "lag", 12, tau, correction, 22)
+        labels = {"tau": str(tau), "Correction": correction or "none"}
+        rows.append(labels | summarised(repeat(task, tau, options)))
+    return rows
+
+
 TABLES = {
     "short_default": (
-        partial(_rows, ["normal", "logistic"], ["lag", "sarar"], ["auto"]),
-        100,
+        partial(_rows, ["normal", "logistic"], ["lag"], ["auto"]),
+        60,
     ),
-    "short_uncorrected": (partial(_rows, ["normal"], ["lag"], [None]), 60),
+    "short_sarar": (partial(_rows, ["normal"], ["sarar"], ["auto"]), 40),
+    "short_uncorrected": (partial(_rows, ["normal"], ["lag"], [None]), 30),
     "short_other_laws": (
         partial(_rows, ["t(3)", "chi2(3)", "kink"], ["lag"], ["auto"]),
-        80,
+        60,
     ),
-    "short_cost": (partial(_rows, ["constant"], ["lag"], [None, "auto"]), 80),
-    "short_196": (corrections_table, 200),
+    "short_cost": (partial(_rows, ["constant"], ["lag"], [None, "auto"]), 40),
+    "short_484": (middling_table, 150),
+    "short_196": (corrections_table, 100),
 }
 
 if __name__ == "__main__":

@@ -5,7 +5,6 @@ import platform
 import subprocess
 import sys
 import tempfile
-import time
 import warnings
 from dataclasses import dataclass
 from functools import partial
@@ -14,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.spatial.distance import cdist
 from threadpoolctl import threadpool_limits
@@ -150,25 +150,64 @@ def option_rows() -> list[Row]:
     """Time the options at 3,025 x 10, beside the default fit on the same weights."""
     works: dict[str, dict[str, Any]] = {
         '`robust="bootstrap"`': {"robust": "bootstrap", "seed": 1},
-        '`search="coarse"`': {"search": "coarse"},
+        "`pilot=False`": {"pilot": False},
         "`smooth=False`": {"smooth": False, "bias_correction": None},
         '`method="qml"`': {"method": "qml"},
         '`method="three_step"`': {"method": "three_step"},
     }
-    process = "19 quantiles, `n_jobs=2`, by the clock"
+    process = "19 quantiles"
     rows = {work: {"Work": work} for work in ("Default fit", *works, process)}
     for name, graph in (("Rook", rook), ("5 nearest", knn)):
         s = draw(graph(_COUNTIES), 10)
         single, model = fastest(partial(fit, s), 5)
         times = {work: _seconds(s, **changes) for work, changes in works.items()}
-        task = partial(quantile_process, model, np.arange(1, 20) / 20, n_jobs=2)
-        times[process] = fastest(task, 1, time.perf_counter)[0]
+        task = partial(quantile_process, model, np.arange(1, 20) / 20)
+        times[process] = fastest(task, 2)[0]
         rows["Default fit"][name] = _time(single)
         for work, seconds in times.items():
             rows[work][name] = f"{_time(seconds)} ({seconds / single:.1f})"
     dense = _seconds(draw(_inverse_distances(_COUNTIES**2), 10))
     rows["Default fit"]["Dense inverse distance"] = _time(dense)
     return list(rows.values())
+
+
+def effect_rows() -> list[Row]:
+    import pyfixest
+
+    s, n = draw(rook(_COUNTIES), 10, model="lag"), _COUNTIES**2
+    frame = pd.DataFrame(np.c_[s.y, s.x], columns=["y", "a", "b", "c"])
+    frame["year"], frame["unit"] = np.divmod(frame.index, n)
+    row, column = np.divmod(frame["unit"], _COUNTIES)
+    frame["state"] = row * 7 // _COUNTIES * 7 + column * 7 // _COUNTIES
+    frame["district"] = row * 22 // _COUNTIES * 23 + column * 23 // _COUNTIES
+    frame["pop"] = np.exp(np.random.default_rng(0).normal(size=n))[frame["unit"]]
+    # Each work: our options, and pyfixest's effects if it has the like.
+    works: dict[str, tuple[dict[str, Any], str]] = {
+        "Unit and period effects": ({}, "unit + year"),
+        "49 regions": ({"time_effects_by": frame["state"][:n]}, "unit + state^year"),
+        "506 regions": (
+            {"time_effects_by": frame["district"][:n]},
+            "unit + district^year",
+        ),
+        "`trends=1`": ({"trends": 1}, ""),
+        "`factors=2`": ({"factors": 2}, ""),
+        "`weights`": ({"weights": frame["pop"][:n]}, "unit + year"),
+    }
+    rows, plain = [], _seconds(s, model="lag")
+    for work, (options, effects) in works.items():
+        seconds = _seconds(s, model="lag", **options) if options else plain
+        cells = {"Work": work, "spreg_qr": f"{_time(seconds)} ({seconds / plain:.1f})"}
+        rival = partial(
+            pyfixest.feols,
+            f"y ~ a + b + c | {effects}",
+            frame,
+            vcov={"CRV1": "unit"},
+            weights="pop" if "weights" in options else None,
+        )
+        rows.append(
+            cells | {"pyfixest": _time(fastest(rival, 3)[0]) if effects else "-"}
+        )
+    return rows
 
 
 def extension_rows() -> list[Row]:
@@ -266,7 +305,7 @@ def solver_rows() -> list[Row]:
 
 
 def start_up_rows() -> list[Row]:
-    """The larger panel also compiles the Newton steps and the screening."""
+    """The larger panel also compiles the Newton steps."""
     rows = []
     for side in (7, _COUNTIES):
         with tempfile.TemporaryDirectory() as cache:
@@ -286,6 +325,7 @@ TABLES = {
     "shapes": shape_rows,
     "options": option_rows,
     "extensions": extension_rows,
+    "effects": effect_rows,
     "scaling": scaling_rows,
     "solver": solver_rows,
     "start_up": start_up_rows,

@@ -24,7 +24,9 @@ SLOPES = [1.0, -0.5]
 def dependence(design: Design, rng: np.random.Generator) -> dict[str, float]:
     def tests(rho: float, lam: float) -> Any:
         sample = design.draw(rng, rho=rho, lam=lam, beta=SLOPES)
-        return design.fit(sample, model="nonspatial").specification_tests()["prob"]
+        return design.fit(
+            sample, model="nonspatial", pilot=False
+        ).specification_tests()["prob"]
 
     local = LOCAL / np.sqrt(design.side**2 * design.periods)
     null, with_error, with_lag = tests(0, 0), tests(0, local), tests(local, 0)
@@ -40,7 +42,7 @@ def dependence(design: Design, rng: np.random.Generator) -> dict[str, float]:
 
 def wald(design: Design, rng: np.random.Generator) -> dict[str, float]:
     def durbin(sample: Any) -> Panel_IVQR_FE:
-        return design.fit(sample, slx_lags=1, name_x=["a", "b"])
+        return design.fit(sample, slx_lags=1, name_x=["a", "b"], pilot=False)
 
     lag = durbin(design.draw(rng, beta=SLOPES))
     error = durbin(design.draw(rng, rho=0.0, lam=0.4, beta=SLOPES))

@@ -8,13 +8,20 @@ from typing import Any
 
 import numpy as np
 from scipy import ndimage, sparse, stats
+from scipy.sparse.linalg import spsolve
 
-from benchmarks.common import coverage, estimates, repeat, rook, run, summarised
+from benchmarks.common import coverage, estimates, repeat, rook, run, says, summarised
 from spreg_qr import Panel_IVQR_FE, quantile_process
 
-TAUS = (0.1, 0.25, 0.5, 0.75, 0.9)
+TAUS = (0.1, 0.5, 0.9)
 SIDE, PERIODS, REGION = 16, 10, 4
-LAWS = {"normal": stats.norm(), "t(3)": stats.t(3), "chi2(3)": stats.chi2(3, loc=-stats.chi2(3).median())}
+_SKEWED = stats.chi2(3)
+LAWS = {
+    "normal": stats.norm(),
+    "t(3)": stats.t(3),
+    "chi2(3), median 0": stats.chi2(3, loc=-_SKEWED.median()),
+    "chi2(3), mean 0": stats.chi2(3, loc=-_SKEWED.mean()),
+}
 TRUTH = {
     "lag": {"beta": 0.3, "rho": 0.3},
     "error": {"beta": 0.3, "lambda": 0.3},
@@ -74,6 +81,7 @@ def _profile(design: Shared, rng: np.random.Generator) -> dict[str, float]:
         for (name, true), value, error in pairs:
             found |= {f"{name} {tau}": value - true, f"{name} {tau} se": error}
     rejected = process.test_constant()["prob"].to_numpy() < 0.05
+    found["warned"] = says(model, "alike in size")
     return found | dict(zip(truth, rejected, strict=False))
 
 
@@ -85,14 +93,18 @@ def profile_rows(design: Shared, options: argparse.Namespace) -> list[dict[str, 
         for tau in TAUS:
             key = f"{name} {tau}"
             row[str(tau)] = f"{found[key].mean():.3f} / {coverage(found, key):.2f}"
-        rows.append(row | {"Constancy rejected": f"{found[name].mean():.2f}"})
+        row["Constancy rejected"] = f"{found[name].mean():.0%}"
+        rows.append(row | {"Warned": f"{found['warned'].mean():.0%}"})
     return rows
 
 
 def profile_table(options: argparse.Namespace) -> list[dict[str, str]]:
-    designs = [Shared("lag", *pair) for pair in product(("regions", "field"), LAWS)]
-    designs += [Shared("error", "regions", law) for law in LAWS]
-    designs += [Shared("sarar", "field", law) for law in LAWS]
+    symmetric, skewed = list(LAWS)[:2], list(LAWS)[2:]
+    cases = [*product(["lag"], ["regions", "field"], symmetric)]
+    cases += [("error", "regions", "t(3)"), ("sarar", "field", "normal")]
+    cases += [("lag", "regions", law) for law in skewed]
+    cases += [("lag", "field", skewed[0]), ("error", "regions", skewed[0])]
+    designs = [Shared(*case) for case in cases]
     return [row for design in designs for row in profile_rows(design, options)]
 
 
@@ -106,22 +118,60 @@ METHODS: dict[str, dict[str, Any]] = {
 
 def _one_method(design: Shared, name: str, rng: np.random.Generator) -> Any:
     model = design.fit(rng, 0.1, **METHODS[name])
-    warned = "alike in size" in " ".join(model.summary.split())
+    warned = says(model, "alike in size")
     return estimates(model, TRUTH[design.model]) | {"warned": warned}
 
 
 def methods_table(options: argparse.Namespace) -> list[dict[str, str]]:
     rows = []
-    for sharing, name in product(("none", "regions"), METHODS):
+    cases = [("none", "default"), ("none", "`pilot=False`")]
+    for sharing, name in [*cases, *product(["regions"], METHODS)]:
         design = Shared("lag", sharing, "normal")
         found = repeat(partial(_one_method, design, name), design, options)
         labels = {"Shared by": sharing, "Method": name}
-        rows.append(labels | summarised(found) | {"Warned": f"{found['warned'].mean():.0%}"})
+        rows.append(
+            labels | summarised(found) | {"Warned": f"{found['warned'].mean():.0%}"}
+        )
     return rows
 
 
-if __name__ == "__main__":
-    run(
-        __doc__,
-        {"volatility": (profile_table, 200), "volatility_methods": (methods_table, 100)},
+def _varying(name: str, pilot: bool, rng: np.random.Generator) -> dict[str, float]:
+    """Draw a panel of 20 periods in which rho or lambda is 0.3 + 0.4 (tau - 0.5)."""
+    w, tau = rook(SIDE), 0.8
+    ranks, x = rng.random((2, 20, w.n))
+    x, e = 4 * x, stats.norm.ppf(ranks)
+    lag = sparse.block_diag([w.sparse] * len(x))
+    system = sparse.eye(x.size) - sparse.diags(0.1 + 0.4 * ranks.ravel()) @ lag
+    if name == "rho":
+        y = spsolve(system.tocsc(), (x + e).ravel())
+    else:
+        y = x.ravel() + spsolve(system.tocsc(), e.ravel())
+    model = "lag" if name == "rho" else "error"
+    fit = Panel_IVQR_FE(
+        y[:, None],
+        x.reshape(-1, 1),
+        w,
+        tau,
+        model=model,
+        time_effects=True,
+        pilot=pilot,
     )
+    return estimates(fit, {"beta": 1.0, "rho or lambda": 0.1 + 0.4 * tau})
+
+
+def varying_table(options: argparse.Namespace) -> list[dict[str, str]]:
+    return [
+        {"What varies": name, "`pilot`": str(pilot)}
+        | summarised(repeat(partial(_varying, name, pilot), name, options))
+        for name, pilot in product(("rho", "lambda"), (True, False))
+    ]
+
+
+TABLES = {
+    "volatility": (profile_table, 100),
+    "volatility_methods": (methods_table, 50),
+    "volatility_varying": (varying_table, 150),
+}
+
+if __name__ == "__main__":
+    run(__doc__, TABLES)

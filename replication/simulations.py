@@ -35,6 +35,7 @@ LABELS = {
 
 def _quantile(method: str, tau: float, both: bool, sample: Any) -> Panel_IVQR_FE:
     options: dict[str, Any] = {"method": method, "n_boot": 0, "spat_impacts": None}
+    options["pilot"] = False
     if method == "three_points":
         lam = sample.truth()["lambda"]
         options |= {
