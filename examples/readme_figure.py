@@ -17,7 +17,7 @@ model = Panel_IVQR_FE.from_formula(
     "sales ~ price + income", data, cigar.w, unit="state", time="year", **options
 )
 print(model.output.round(3))
-process = quantile_process(model, [0.1, 0.25, 0.5, 0.75, 0.9], common="rho")
+process = quantile_process(model, [0.1, 0.25, 0.5, 0.75, 0.9])
 axes = process.plot(["price", "income", "sales(t-1)", "W_sales"])
 
 target = Path(__file__).parents[1] / "docs" / "images" / "cigarettes.png"
