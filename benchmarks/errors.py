@@ -127,6 +127,7 @@ def _regions(model: str, clustered: bool, rng: np.random.Generator) -> dict[str,
         model=model,
         time_effects=True,
         cluster=region if clustered else None,
+        pilot=False,
         spat_impacts=None,
     )
     return estimates(fit, {"beta": 1, "rho": 0.4, "lambda": lam})
@@ -144,7 +145,7 @@ TABLES = {
     "errors_bootstrap": (bootstrap_table, 200),
     "errors_methods": (methods_table, 250),
     "errors_treated": (treated_table, 400),
-    "errors_regions": (regions_table, 100),
+    "errors_regions": (regions_table, 300),
 }
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""A single stage's estimate against the basin's mean from exact solves on a full grid."""
+"""One stage's estimate against the basin's mean from exact solves on a full grid."""
 
 import argparse
 from functools import partial
