@@ -5,10 +5,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 from spreg_qr import ML_ComboFE, Panel_IVQR_FE
+from spreg_qr.estimation.corrections.base import RawMoments
+from spreg_qr.estimation.corrections.changing_weights import DemeaningBias
 from spreg_qr.panel.effects import Effects, UnbalancedEffects
 from spreg_qr.panel.extended_effects import ExtendedEffects
 from spreg_qr.solver.regression import solve
-from tests.effects.panels import design, draw, fit, long
+from tests.effects.panels import blocks, design, draw, fit, long
 from tests.support import check_loss, dense, highs
 
 SAMPLE = draw(side=6, t=7)
@@ -131,3 +133,23 @@ def test_one_region_and_equal_weights_are_the_plain_model():
 def test_rescaling_the_weights_changes_nothing():
     first, second = (fit(SAMPLE, weights=s * SAMPLE.weights) for s in (1, 1e7))
     assert_allclose(first.output.iloc[:, 1:], second.output.iloc[:, 1:], atol=1e-5)
+
+
+def test_removing_the_regions_before_the_filter_is_corrected_by_its_expectation():
+    sample = draw(shared="none", rho=0.0, lam=0.6)
+    regions = blocks(12, 4)
+    moments = fit(sample, model="error", time_effects_by=regions)._fit.problem.moments
+    w, members = dense(sample.w), np.eye(16)[regions]
+    c = np.eye(144) - members @ np.linalg.pinv(members)
+    p = (w + w.T) / np.linalg.norm(w + w.T)
+
+    def expected_ratio(lam):
+        spatial_filter = np.eye(144) - lam * w
+        to_residuals = c @ spatial_filter @ c @ np.linalg.inv(spatial_filter)
+        return np.vdot(to_residuals, p @ to_residuals) / np.sum(to_residuals**2)
+
+    (correction,) = (x for x in moments.corrections if isinstance(x, DemeaningBias))
+    raw = RawMoments(np.array([0.8]), None, np.ones((1, 1)), 1.0, np.zeros((1, 1)))
+    found = -correction.quadratic(raw).quadratic[0, 0]
+    # The package measures it on a few fixed draws.
+    assert found == pytest.approx(expected_ratio(0.8) - expected_ratio(0.0), rel=0.25)
